@@ -26,7 +26,7 @@ bench: ## Compare pguow with its peers (about 9 minutes)
 	cd bench && go run . $(ARGS)
 
 soak: ## Run the bank test for 100,000 units and 1,000 faults (10 to 20 minutes)
-	PGUOW_SOAK=1 go test -count=1 -run TestSoak -timeout 60m -v ./internal/bank
+	PGUOW_SOAK=1 go test -count=1 -run TestSoak -timeout 60m -v ./tests/bank
 
 $(LINT):
 	GOBIN=$(dir $(LINT)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

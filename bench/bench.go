@@ -7,7 +7,7 @@ import (
 	"maps"
 	"time"
 
-	"github.com/pguow/pguow/internal/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
 )
 
 // serverSettings keep the server's background work out of the runs.

@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"runtime"
 
-	"github.com/pguow/pguow/internal/wireproxy"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 )
 
 // cost is what a job takes on a warm connection with nobody in its way.

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 var screenshot = flag.String("screenshot", "", "write a picture of the page to this file")

@@ -18,9 +18,9 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/live"
-	"github.com/pguow/pguow/internal/pgtest"
-	"github.com/pguow/pguow/internal/waits/waitstest"
-	"github.com/pguow/pguow/internal/wireproxy"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/internal/testenv/waitstest"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/pguow/pguow/internal/live"
-	"github.com/pguow/pguow/internal/pgtest"
-	"github.com/pguow/pguow/internal/waits/waitstest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/internal/testenv/waitstest"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
 )

@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/hooks"
-	"github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/testkit"
 )
 
 func ExampleList() {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/pguow/pguow/hooks"
-	kit "github.com/pguow/pguow/internal/testkit"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/retry"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	kit "github.com/pguow/pguow/internal/testkit"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"

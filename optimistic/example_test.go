@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/retry"

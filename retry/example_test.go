@@ -6,7 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/retry"
 )
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"log"
 
-	"github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
 )

@@ -11,9 +11,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pguow/pguow/internal/pgserver"
-	"github.com/pguow/pguow/internal/pgtest"
-	"github.com/pguow/pguow/internal/waits/waitstest"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/internal/testenv/waitstest"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"

@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pguow/pguow/internal/live"
-	"github.com/pguow/pguow/internal/pgtest"
-	kit "github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/uow"
 	"github.com/pguow/pguow/uowtest"
 )

@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/pguow/pguow/internal/pgtest"
-	kit "github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/retry"

@@ -16,8 +16,8 @@ import (
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/pguow/pguow/internal/pgtest"
-	"github.com/pguow/pguow/internal/wireproxy"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/retry"

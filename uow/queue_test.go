@@ -13,9 +13,9 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pguow/pguow/internal/pgtest"
-	kit "github.com/pguow/pguow/internal/testkit"
-	"github.com/pguow/pguow/internal/wireproxy"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"

@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	kit "github.com/pguow/pguow/internal/testkit"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
 )

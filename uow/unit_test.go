@@ -11,8 +11,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/failure"
-	"github.com/pguow/pguow/internal/pgtest"
-	kit "github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"

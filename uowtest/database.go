@@ -3,7 +3,7 @@ package uowtest
 import (
 	"testing"
 
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 // NewDatabase makes a fresh database, runs the SQL statements in schema there,

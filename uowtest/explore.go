@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pguow/pguow/internal/explore"
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/uowtest/internal/explore"
 )
 
 // Scenario is code that runs concurrently, and the data that it starts from.

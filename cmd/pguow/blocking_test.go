@@ -10,9 +10,9 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/pguow/pguow/internal/testenv/waitstest"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/internal/waits"
-	"github.com/pguow/pguow/internal/waits/waitstest"
-	"github.com/pguow/pguow/internal/wireproxy"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pguow/pguow/internal/pgserver"
-	"github.com/pguow/pguow/internal/pgtest"
-	"github.com/pguow/pguow/internal/waits/waitstest"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/internal/testenv/waitstest"
 )
 
 // A patient is a database, and the arguments with which doctor is run on it.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pguow/pguow/internal/pgtest"
-	"github.com/pguow/pguow/internal/waits/waitstest"
-	"github.com/pguow/pguow/internal/wireproxy"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/internal/testenv/waitstest"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 )
 
 const secret = "hunter2"

@@ -20,7 +20,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pguow/pguow/internal/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
 )
 
 func main() {

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pguow/pguow/internal/pgserver"
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 func TestEveryFormDoesWhatItShould(t *testing.T) {

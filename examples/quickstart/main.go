@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pguow/pguow/internal/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/uow"

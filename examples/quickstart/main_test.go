@@ -3,7 +3,7 @@ package main
 import (
 	"testing"
 
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 func TestTheBooksAddUp(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pguow/pguow/internal/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgserver"
 	"github.com/pguow/pguow/uow"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 // holdStock locks product 1 in warehouse 1 until release.

@@ -11,7 +11,7 @@ import (
 	"github.com/pguow/pguow/examples/shop/internal/gateway"
 	"github.com/pguow/pguow/examples/shop/internal/load"
 	"github.com/pguow/pguow/examples/shop/internal/store"
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 	"github.com/pguow/pguow/retry"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pguow/pguow/internal/testkit"
+	"github.com/pguow/pguow/internal/testenv/testkit"
 )
 
 func deep(frames int, fn func()) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 func TestTheDocumentedAlertsFire(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pguow/pguow/internal/testenv/waitstest"
 	"github.com/pguow/pguow/internal/waits"
-	"github.com/pguow/pguow/internal/waits/waitstest"
 )
 
 const (

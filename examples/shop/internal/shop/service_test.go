@@ -11,7 +11,7 @@ import (
 
 	"github.com/pguow/pguow/examples/shop/internal/receipts"
 	"github.com/pguow/pguow/examples/shop/internal/store"
-	"github.com/pguow/pguow/internal/pgtest"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 	"github.com/pguow/pguow/uowtest"
