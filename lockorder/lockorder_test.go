@@ -99,7 +99,7 @@ func TestBadDeclarationsAreRefusedBeforeAnySQL(t *testing.T) {
 		{"pointer to a slice of structs", lockorder.Set{a.ForUpdate(1).Into(nil)}},
 		{"pointer to a slice of structs", lockorder.Set{a.ForUpdate(1).Into(nilRows)}},
 		{"pointer to a slice of structs", lockorder.Set{a.ForUpdate(1).Into([]numbered{})}},
-		{"pointer to a slice of structs", lockorder.Set{a.ForUpdate(1).Into(new(numbered))}},
+		{"pointer to a slice of structs", lockorder.Set{a.ForUpdate(1).Into(new(int))}},
 		{"pointer to a slice of structs", lockorder.Set{a.ForUpdate(1).Into(new([]int))}},
 		{"contains itself", lockorder.Set{a.ForUpdate(1).Into(new([]node))}},
 		{"two keys, id and email", lockorder.Set{a.ForUpdate(1), lockorder.NewTable[string]("a", "email").ForUpdate("x")}},

@@ -31,7 +31,10 @@ func (t Table[T, K]) get(ctx context.Context, q pgxscan.Querier, key K, intent *
 	learn := t.m.generated.Load() == nil
 	n, err := t.m.read(ctx, q, intent, t.m.getSQL(request.Keys()[0], learn), func(rows pgx.Rows) error {
 		var scanner rowscan.Scanner
-		scanner.Reset(rows, &generated)
+		scanner.Reset(rows, 1)
+		if err := rows.Scan(append([]any{&generated}, make([]any, len(t.m.fields))...)...); err != nil {
+			return err
+		}
 		return scanner.Scan(&row)
 	})
 	switch {

@@ -33,7 +33,7 @@ type Table[T, K any] struct{ m *mapping }
 // integer for the column "version". The table may have more columns; a field that has
 // no column must be tagged `db:"-"`.
 func NewTable[T, K any](t lockorder.Table[K]) Table[T, K] {
-	return Table[T, K]{newMapping(locks.Ref(t).Table(), reflect.TypeFor[T](), reflect.TypeFor[K](), "version")}
+	return Table[T, K]{newMapping(locks.TableOf(t), reflect.TypeFor[T](), reflect.TypeFor[K](), "version")}
 }
 
 // WithVersion returns the table with another version column.

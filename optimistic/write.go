@@ -75,11 +75,14 @@ func (t Table[T, K]) update(ctx context.Context, q pgxscan.Querier, target targe
 	}
 	result := make([]T, len(rows))
 	var scanner *rowscan.Scanner
-	var i int
 	n, err := t.m.write(ctx, q, target, s, func(returned pgx.Rows) error {
 		if scanner == nil {
 			scanner = new(rowscan.Scanner)
-			scanner.Reset(returned, &i)
+			scanner.Reset(returned, 1)
+		}
+		i, err := rowscan.Int(returned, 0, 0, int64(len(rows)-1))
+		if err != nil {
+			return err
 		}
 		var stored T
 		if err := scanner.Scan(&stored); err != nil {

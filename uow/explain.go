@@ -15,6 +15,7 @@ import (
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/internal/sqltext"
+	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 )
 
@@ -202,7 +203,7 @@ var kinds = []struct {
 	{ErrPoolExhausted, "pool_exhausted"},
 	{failure.ErrBusy, "lock_order"},
 	{failure.ErrConflict, live.VersionConflict},
-	{locks.ErrMissing, "missing_row"},
+	{lockorder.ErrMissing, "missing_row"},
 	{context.Canceled, "canceled"},
 	{context.DeadlineExceeded, "deadline_exceeded"},
 }
@@ -233,7 +234,7 @@ func summarize(err error) (f live.Failure) {
 	}
 	if e, ok := errors.AsType[*locks.Error](err); ok {
 		f.Table = e.Table
-	} else if e, ok := errors.AsType[*locks.MissingError](err); ok {
+	} else if e, ok := errors.AsType[*lockorder.MissingError](err); ok {
 		f.Table = e.Table
 	} else if e, ok := errors.AsType[failure.Stale](err); ok {
 		f.Table = e.Table

@@ -37,8 +37,8 @@ func (tx *Tx) lock(ctx context.Context, requests []locks.Request) error {
 	if err := t.flush(ctx, appendLocks(nil, plan)...); err != nil {
 		return err
 	}
-	t.held.Record(plan)
-	return plan.Missing()
+	defer t.held.Record(plan)
+	return plan.Finish(func(steps ...locks.Step) error { return t.flush(ctx, lockSteps(steps)...) })
 }
 
 // expect applies Lock's rule to the row locks that a statement is about to take,
@@ -59,7 +59,7 @@ func (tx *Tx) expect(intent *locks.Intent) ([]step, error) {
 	if t.note(intent.Request); try == nil {
 		return nil, nil
 	}
-	return []step{lockStep(try)}, nil
+	return appendLocks(nil, try), nil
 }
 
 // note keeps requests for a restart, and shows them to whoever looks at the unit.

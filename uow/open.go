@@ -40,7 +40,12 @@ func (t *txn) open(ctx context.Context, plan locks.Plan) error {
 	}
 	t.held.Declare(plan)
 	t.queue = t.room.steps[:0]
-	return plan.Missing()
+	return plan.Finish(func(steps ...locks.Step) error {
+		if _, err := t.fly(ctx, lockSteps(steps)); err != nil {
+			return err
+		}
+		return t.watchdog.cause(ctx)
+	})
 }
 
 // opening returns the steps that open the transaction, with room for more.

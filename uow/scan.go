@@ -19,26 +19,39 @@ func Get[T any](ctx context.Context, q pgxscan.Querier, sql string, args ...any)
 	if err := checkRead(q, t); err != nil {
 		return zero, fmt.Errorf("uow: Get: %w", err)
 	}
-	if rowscan.IsRowPointer(t) {
+	rows, err := q.Query(ctx, sql, args...)
+	if err != nil {
+		return zero, fmt.Errorf("scany: query one result row: %w", err)
+	}
+	if rowscan.IsRowPointer(t, len(rows.FieldDescriptions())) {
 		pointer := reflect.New(t.Elem())
 		dst, row = pointer.Interface(), pointer.Convert(t).Interface().(T)
 	}
-	if err := rowscan.Strict.Get(ctx, q, dst, sql, args...); err != nil {
-		return zero, err
+	if err := rowscan.Strict.ScanOne(dst, rows); err != nil {
+		return zero, fmt.Errorf("scanning one: %w", err)
 	}
 	return row, nil
 }
 
 // Select reads all rows, each as [Get] does.
 func Select[T any](ctx context.Context, q pgxscan.Querier, sql string, args ...any) ([]T, error) {
-	if err := checkRead(q, reflect.TypeFor[T]()); err != nil {
+	t := reflect.TypeFor[T]()
+	if err := checkRead(q, t); err != nil {
 		return nil, fmt.Errorf("uow: Select: %w", err)
 	}
-	var rows []T
-	if err := rowscan.Strict.Select(ctx, q, &rows, sql, args...); err != nil {
-		return nil, err
+	rows, err := q.Query(ctx, sql, args...)
+	if err != nil {
+		return nil, fmt.Errorf("scany: query multiple result rows: %w", err)
 	}
-	return rows, nil
+	api := rowscan.Strict
+	if rowscan.IsRowPointer(t, len(rows.FieldDescriptions())) {
+		api = pgxscan.DefaultAPI // Strict takes any pointer with UnmarshalText for one value
+	}
+	var all []T
+	if err := api.ScanAll(&all, rows); err != nil {
+		return nil, fmt.Errorf("scanning all: %w", err)
+	}
+	return all, nil
 }
 
 func checkRead(q pgxscan.Querier, row reflect.Type) error {

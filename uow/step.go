@@ -39,15 +39,22 @@ func queued(sql string, args []any, site callsite.Site) step {
 }
 
 func appendLocks(steps []step, plan locks.Plan) []step {
-	for i := range plan {
-		steps = append(steps, lockStep(&plan[i]))
+	for s := range plan.Steps() {
+		steps = append(steps, lockStep(s))
 	}
 	return steps
 }
 
-func lockStep(s *locks.Statement) step {
+func lockStep(s locks.Step) step {
 	sql, args := s.Query()
 	return step{sql: sql, args: args, result: s}
+}
+
+func lockSteps(from []locks.Step) (steps []step) {
+	for _, s := range from {
+		steps = append(steps, lockStep(s))
+	}
+	return steps
 }
 
 // launch sends steps, and after them tail, in one round trip.

@@ -152,7 +152,7 @@ func requestsOf(sets ...lockorder.Set) []locks.Request {
 	for _, set := range sets {
 		requests = slices.Grow(requests, len(set))
 		for _, l := range set {
-			requests = append(requests, locks.Request(l))
+			requests = append(requests, locks.RequestOf(l))
 		}
 	}
 	return requests

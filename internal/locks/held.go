@@ -1,5 +1,7 @@
 package locks
 
+import "unique"
+
 // Held tracks what a transaction has locked, to decide whether it may wait for more.
 // It may forget that a lock is held, which costs at worst a restart, but never where it sorts.
 // The zero value holds nothing.
@@ -12,8 +14,8 @@ type Held struct {
 }
 
 type heldKey struct {
-	schema, name string
-	key          Key
+	rows unique.Handle[string] // the table; for By, the lookup
+	key  Key
 }
 
 type change struct {
@@ -43,45 +45,55 @@ func (h *Held) Schedule(plan Plan) error {
 	count := h.count
 	for i := range plan {
 		s := &plan[i]
-		for _, key := range s.keys {
-			mode := h.modes[s.heldKey(key)]
+		for _, e := range s.entries {
+			mode := h.modes[e.heldKey()]
 			if mode == 0 {
 				count.add(s.table, 1)
 			}
-			s.noWait = s.noWait || mode < s.mode && (mode != 0 || !h.last.precedes(s.table, key))
+			if s.whenTaken == wait && !h.mayWait(e, mode, s.mode) {
+				s.whenTaken = restart
+			}
 		}
 	}
 	return count.check()
 }
 
+func (h *Held) mayWait(e entry, held, wanted Mode) bool {
+	switch {
+	case e.via.by: // other rows may match by now, anywhere in the table
+		return h.last.precedesTable(e.via)
+	case held != 0:
+		return held >= wanted
+	}
+	return h.last.precedes(e.via, e.key)
+}
+
 // Expect is Schedule for the one table that a statement of the caller's is about to lock.
-// It returns a statement to send first if that one must not be left to wait.
-func (h *Held) Expect(plan Plan) (*Statement, error) {
+// If that one must not be left to wait, it returns a plan whose Steps go first. It needs no Finish.
+func (h *Held) Expect(plan Plan) (Plan, error) {
 	if err := h.Schedule(plan); err != nil || len(plan) == 0 {
 		return nil, err
 	}
-	s := &plan[0]
-	for _, key := range s.keys {
-		h.last.advance(s.table, key)
+	for _, e := range plan[0].entries {
+		h.last.advance(e)
 	}
-	if s.noWait {
-		return s, nil
+	if plan[0].whenTaken == wait {
+		return nil, nil
 	}
-	return nil, nil
+	return plan, nil
 }
 
-// Record adds the rows that plan found.
+// Record adds the rows that plan locked. Call it after Finish, also if that reports a missing row.
 func (h *Held) Record(plan Plan) {
 	for i := range plan {
 		s := &plan[i]
-		for k, found := range s.found {
-			if !found {
-				continue
+		for _, e := range s.entries {
+			if e.mayHold() {
+				h.last.advance(e)
 			}
-			h.last.advance(s.table, s.keys[k])
-			key := s.heldKey(s.keys[k])
+			key := e.heldKey()
 			before := h.modes[key]
-			if before >= s.mode {
+			if e.locked == 0 || before >= s.mode {
 				continue
 			}
 			if before == 0 {
@@ -96,11 +108,11 @@ func (h *Held) Record(plan Plan) {
 	}
 }
 
-func (s *Statement) heldKey(key Key) heldKey {
-	if s.table == advisory {
-		return heldKey{key: key}
+func (e entry) heldKey() heldKey {
+	if e.via.by {
+		return heldKey{e.via.lookup, e.key}
 	}
-	return heldKey{s.table.schema, s.table.name, key}
+	return heldKey{e.via.whole, e.key}
 }
 
 // Savepoint returns the function that forgets the locks which a rollback to this point releases.
@@ -115,28 +127,38 @@ func (h *Held) Savepoint() (rolledBack func()) {
 	}
 }
 
-func (p position) precedes(table *Table, key Key) bool {
+// precedesTable reports whether p sorts before every row of table.
+func (p position) precedesTable(table *Table) bool {
 	if p.table == nil {
 		return true
 	}
-	if order := compareTables(p.table, table); order != 0 {
-		maybeSameTable := p.table.name == table.name && p.table.schema == ""
-		return order < 0 && !maybeSameTable
-	}
-	order, proven := provenOrder(p.key, key)
-	return !p.vague && proven && order < 0
+	maybeSameTable := p.table.name == table.name && p.table.schema == ""
+	return compareTables(p.table, table) < 0 && !maybeSameTable
 }
 
-func (p *position) advance(table *Table, key Key) {
-	if p.table == nil || compareTables(p.table, table) < 0 {
-		*p = position{table: table, key: key, vague: p.table != nil && !p.precedes(table, key)}
-	} else if compareTables(p.table, table) == 0 {
-		if order, proven := provenOrder(p.key, key); !proven {
-			p.vague = true
-		} else if order < 0 {
-			p.key = key
+func (p position) precedes(table *Table, key Key) bool {
+	if p.table == nil || compareTables(p.table, table) != 0 {
+		return p.precedesTable(table)
+	}
+	if p.vague {
+		return false
+	}
+	order, proven := provenOrder(p.key, key)
+	return proven && order < 0
+}
+
+func (p *position) advance(e entry) {
+	switch table := e.via; {
+	case p.table == nil || compareTables(p.table, table) < 0:
+		*p = position{table: table, key: e.key, vague: table.by || !p.precedesTable(table)}
+	case compareTables(p.table, table) > 0:
+		p.vague = p.vague || p.table.name == table.name && table.schema == "" // perhaps the same table by its bare name
+	case p.vague || table.by:
+		p.vague = true
+	default:
+		order, proven := provenOrder(p.key, e.key)
+		if p.vague = !proven; order < 0 {
+			p.key = e.key
 		}
-	} else if p.table.name == table.name && table.schema == "" {
-		p.vague = true // perhaps the same table by its bare name
 	}
 }

@@ -2,81 +2,91 @@ package locks
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"reflect"
 	"slices"
-	"sync"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pguow/pguow/internal/rowscan"
 )
 
 // filler hands each locked row to the destinations that asked for its key.
 type filler struct {
+	statement    *Statement
 	destinations []destination
-	wantedBy     [][]int // by key, indexes into destinations; nil if one destination wants all
+	wishes       [][]wish // by entry; nil if one destination wants all, under no key
 	single       [1]destination
 
-	// A statement with arrays repeats a row for each spelling of its key.
-	mayRepeat         bool
-	row               int
-	current, previous []byte
+	ours     int    // the columns that come before the table's
+	row      int    // counts distinct rows: arrays repeat one for each entry that it answers
+	identity []byte // of the previous row
+}
+
+// wish is a destination's claim to the rows of an entry.
+type wish struct {
+	destination int
+	key         reflect.Value // in a map
 }
 
 type destination struct {
-	slice   reflect.Value
+	into    reflect.Value
 	scanner rowscan.Scanner
 	lastRow int
-}
-
-func (s *Statement) readsRows() bool {
-	return slices.ContainsFunc(s.requests, func(r Request) bool { return r.into.IsValid() })
+	value   reflect.Value // of lastRow
+	rowOf   map[any]int   // for a map: the row under each key
 }
 
 func (s *Statement) newFiller() *filler {
-	if !s.readsRows() {
+	if !slices.ContainsFunc(s.requests, Request.reads) {
 		return nil
 	}
-	f := &filler{mayRepeat: !s.listed()}
-	if len(s.requests) == 1 {
-		f.single[0].slice = s.requests[0].into
-		f.single[0].slice.Grow(len(s.keys))
-		f.destinations = f.single[:]
+	f := &filler{statement: s, ours: 1}
+	if s.listed() == 0 && s.selection() != (selection{}) {
+		f.ours++
+	}
+	if into := s.requests[0].into; len(s.requests) == 1 && into.Kind() != reflect.Map {
+		if into.Kind() == reflect.Slice {
+			into.Grow(len(s.entries))
+		}
+		f.single[0].into, f.destinations = into, f.single[:]
 		return f
 	}
-	f.wantedBy = make([][]int, len(s.keys))
-	byAddress := make(map[uintptr]int)
+	f.wishes = make([][]wish, len(s.entries))
+	indexes := make(map[address]int)
 	for _, r := range s.requests {
-		if !r.into.IsValid() {
+		if !r.reads() {
 			continue
 		}
-		d, known := byAddress[r.into.UnsafeAddr()]
+		d, known := indexes[addressOf(r.into)]
 		if !known {
 			d = len(f.destinations)
-			byAddress[r.into.UnsafeAddr()] = d
-			f.destinations = append(f.destinations, destination{slice: r.into})
+			indexes[addressOf(r.into)] = d
+			f.destinations = append(f.destinations, destination{into: r.into})
 		}
-		for _, key := range r.keys {
-			i := s.indexOf(key)
-			f.wantedBy[i] = append(f.wantedBy[i], d)
+		for k, key := range r.keys {
+			i := s.indexOf(r.table, key)
+			f.wishes[i] = append(f.wishes[i], wish{d, r.given.Index(k)})
 		}
 	}
 	return f
 }
 
 func (f *filler) add(rows pgx.Rows, answered []int) error {
-	if !f.mayRepeat || !f.repeats(rows.RawValues()[1:]) {
+	if err := rowscan.CheckWidth(rows, f.ours); err != nil {
+		return err
+	}
+	if f.ours == 1 {
 		f.row++
+	} else if identity := rows.RawValues()[1]; f.row == 0 || !bytes.Equal(identity, f.identity) {
+		f.row, f.identity = f.row+1, append(f.identity[:0], identity...)
 	}
-	if f.wantedBy == nil {
-		return f.destinations[0].add(rows, f.row)
+	if f.wishes == nil {
+		return f.grant(rows, wish{})
 	}
-	for _, key := range answered {
-		for _, d := range f.wantedBy[key] {
-			if err := f.destinations[d].add(rows, f.row); err != nil {
+	for _, i := range answered {
+		for _, w := range f.wishes[i] {
+			if err := f.grant(rows, w); err != nil {
 				return err
 			}
 		}
@@ -84,52 +94,64 @@ func (f *filler) add(rows pgx.Rows, answered []int) error {
 	return nil
 }
 
-func (f *filler) repeats(values [][]byte) bool {
-	f.previous, f.current = f.current, f.previous[:0]
-	for _, value := range values {
-		f.current = append(binary.AppendUvarint(f.current, uint64(len(value))), value...)
+func (f *filler) grant(rows pgx.Rows, w wish) error {
+	d := &f.destinations[w.destination]
+	if d.lastRow == 0 {
+		d.scanner.Reset(rows, f.ours)
+		f.noteLackingColumns(d)
 	}
-	return bytes.Equal(f.current, f.previous)
-}
-
-func (d *destination) add(rows pgx.Rows, row int) error {
-	switch d.lastRow {
-	case row:
-		return nil
-	case 0:
-		if err := checkSharesColumn(d.slice.Type().Elem(), rows.FieldDescriptions()[1:]); err != nil {
+	if d.lastRow != f.row {
+		if err := d.scanNext(); err != nil {
 			return err
 		}
-		d.scanner.Reset(rows, nil)
+		d.lastRow = f.row
 	}
-	d.lastRow = row
-	n := d.slice.Len()
-	d.slice.Grow(1)
-	d.slice.SetLen(n + 1)
-	element := d.slice.Index(n)
-	if element.Kind() == reflect.Pointer {
-		element.Set(reflect.New(element.Type().Elem()))
-		return d.scanner.Scan(element.Interface())
-	}
-	return d.scanner.Scan(element.Addr().Interface())
-}
-
-var fieldsByType sync.Map // reflect.Type to []rowscan.Field
-
-// checkSharesColumn refuses a struct that every row would leave at its zero value.
-func checkSharesColumn(row reflect.Type, columns []pgconn.FieldDescription) error {
-	if row.Kind() == reflect.Map {
+	if d.into.Kind() != reflect.Map {
 		return nil
 	}
-	fields, ok := fieldsByType.Load(row)
-	if !ok {
-		fields = rowscan.Fields(rowscan.Pointee(row))
-		fieldsByType.Store(row, fields)
+	if d.rowOf == nil {
+		d.rowOf = make(map[any]int)
 	}
-	for _, field := range fields.([]rowscan.Field) {
-		if slices.ContainsFunc(columns, func(c pgconn.FieldDescription) bool { return c.Name == field.Column }) {
-			return nil
-		}
+	key := w.key.Interface()
+	if row, filled := d.rowOf[key]; filled && row != f.row {
+		return d.errSeveralRows()
 	}
-	return fmt.Errorf("no field of %v, the target of Into, matches a column: export the fields, or name their columns in db tags", row)
+	d.rowOf[key] = f.row
+	d.into.SetMapIndex(w.key, d.value)
+	return nil
+}
+
+func (f *filler) noteLackingColumns(d *destination) {
+	t := rowTypeOf(d.into.Type())
+	lacking := func(field rowscan.Field) bool { return !d.scanner.Has(field.Column) }
+	if !t.selection.all && (len(t.fields) == 0 || slices.ContainsFunc(t.fields, lacking)) {
+		f.statement.lacksColumn = true
+		t.lackedColumn.Store(true)
+	}
+}
+
+// scanNext makes room for a row, and reads the current one into it.
+func (d *destination) scanNext() error {
+	switch kind := d.into.Kind(); {
+	case kind == reflect.Slice:
+		n := d.into.Len()
+		d.into.Grow(1)
+		d.into.SetLen(n + 1)
+		d.value = d.into.Index(n)
+	case kind == reflect.Map:
+		d.value = reflect.New(d.into.Type().Elem()).Elem()
+	case d.lastRow != 0:
+		return d.errSeveralRows()
+	default:
+		d.value = d.into
+	}
+	if d.value.Kind() == reflect.Pointer {
+		d.value.Set(reflect.New(d.value.Type().Elem()))
+		return d.scanner.Scan(d.value.Interface())
+	}
+	return d.scanner.Scan(d.value.Addr().Interface())
+}
+
+func (d *destination) errSeveralRows() error {
+	return fmt.Errorf("one key has several rows, and Into(*%v) has room for one: pass a slice", d.into.Type())
 }

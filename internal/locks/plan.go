@@ -1,10 +1,10 @@
 package locks
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 )
 
 // The most distinct keys that one transaction may lock. Advisory locks fill a table that
@@ -14,42 +14,30 @@ const (
 	maxAdvisoryKeys = 1_000
 )
 
-// Plan is the statements that take a set of locks, one for each table, in the lock order.
+// Plan is the statements that take a set of locks, in the lock order: one for each table, and
+// behind it one for the table's NoWait locks. Send its Steps, then call Finish. It serves once.
 type Plan []Statement
-
-// Statement locks the keys of one table.
-type Statement struct {
-	table    *Table
-	mode     Mode
-	keys     []Key // sorted, distinct
-	requests []Request
-
-	noWait   bool                // fail at once if a lock is taken
-	enforce  bool                // the server raises an error for a missing row
-	found    []bool              // by key, after Read
-	fewFound [maxListedKeys]bool // room for found
-}
 
 // NewPlan checks requests, merges them and orders them. It empties their destinations.
 func NewPlan(requests []Request) (Plan, error) {
-	if len(requests) == 0 {
-		return nil, nil
-	}
 	for _, r := range requests {
 		if err := r.Err(); err != nil {
 			return nil, err
 		}
 	}
-	byName := func(a, b Request) int { return compareNames(a.table, b.table) }
-	if !slices.IsSortedFunc(requests, byName) {
+	if !slices.IsSortedFunc(requests, compareRequests) {
 		requests = slices.Clone(requests)
-		slices.SortStableFunc(requests, byName)
+		slices.SortStableFunc(requests, compareRequests)
 	}
+	if err := checkSharedDestinations(requests); err != nil {
+		return nil, err
+	}
+	emptyDestinations(requests)
 	var plan Plan
 	var unqualified *Table
 	for len(requests) > 0 {
 		table, n := requests[0].table, 1
-		for ; n < len(requests) && byName(requests[0], requests[n]) == 0; n++ {
+		for ; n < len(requests) && compareNames(table, requests[n].table) == 0; n++ {
 			if err := agree(table, requests[n].table); err != nil {
 				return nil, err
 			}
@@ -59,37 +47,58 @@ func NewPlan(requests []Request) (Plan, error) {
 		} else if table.schema == "public" && unqualified != nil && unqualified.name == table.name {
 			return nil, fmt.Errorf("lockorder: one set names both %v and %v, which would lock one table twice: spell it one way", unqualified, table)
 		}
-		if s := merge(requests[:n]); len(s.keys) > 0 {
-			plan = append(plan, s)
-		}
-		requests = requests[n:]
+		plan, requests = plan.appendTable(requests[:n]), requests[n:]
 	}
-	slices.SortFunc(plan, func(a, b Statement) int { return compareTables(a.table, b.table) })
+	slices.SortStableFunc(plan, func(a, b Statement) int { return compareTables(a.table, b.table) })
 	var total tally
 	for i := range plan {
-		total.add(plan[i].table, len(plan[i].keys))
+		total.add(plan[i].table, len(plan[i].entries))
 	}
 	return plan, total.check()
 }
 
-func merge(requests []Request) Statement {
-	s := Statement{table: requests[0].table, requests: requests}
-	count := 0
-	for _, r := range requests {
-		if r.into.IsValid() {
-			r.into.SetZero() // never reuse the elements: they may hold an earlier attempt's changes
+// compareRequests puts a table's NoWait locks last: they cannot wait out of order,
+// but nothing of their table may be waited for once they are held.
+func compareRequests(a, b Request) int {
+	last := func(r Request) int {
+		if r.noWait {
+			return 1
 		}
-		if count += len(r.keys); len(r.keys) > 0 {
-			s.mode = max(s.mode, r.mode)
+		return 0
+	}
+	return cmp.Or(compareNames(a.table, b.table), last(a)-last(b))
+}
+
+func (p Plan) appendTable(requests []Request) Plan {
+	var mode Mode
+	waiting := 0
+	for _, r := range requests {
+		if len(r.taken()) > 0 {
+			mode = max(mode, r.mode)
+		}
+		if !r.noWait {
+			waiting++
 		}
 	}
-	s.keys = make([]Key, 0, count)
-	for _, r := range requests {
-		s.keys = append(s.keys, r.keys...)
+	return p.appendStatement(requests[:waiting], mode, wait).appendStatement(requests[waiting:], mode, refuse)
+}
+
+func (p Plan) appendStatement(requests []Request, mode Mode, whenTaken reaction) Plan {
+	entries := entriesOf(requests)
+	if len(entries) == 0 {
+		return p
 	}
-	slices.SortFunc(s.keys, func(a, b Key) int { return strings.Compare(string(a), string(b)) })
-	s.keys = slices.Compact(s.keys)
-	return s
+	s := Statement{table: entries[0].via, mode: mode, whenTaken: whenTaken, entries: entries, requests: requests}
+	for _, e := range entries {
+		// A key that must have a row and has one needs no second look. Nothing shows that By found all.
+		s.looks = s.looks || s.table != advisory && (!e.required || e.via.by)
+	}
+	for _, r := range requests {
+		if r.reads() && rowTypeOf(r.into.Type()).lackedColumn.Load() {
+			s.checkNames()
+		}
+	}
+	return append(p, s)
 }
 
 // HasAdvisory reports whether the plan takes an advisory lock.
@@ -98,16 +107,26 @@ func (p Plan) HasAdvisory() bool { return len(p) > 0 && p[0].table == advisory }
 // HasRows reports whether the plan takes a row lock.
 func (p Plan) HasRows() bool { return len(p) > 0 && p[len(p)-1].table != advisory }
 
-// Enforce makes the server fail on a missing row, for a pipeline that commits before
-// the client has seen any answer.
+// Enforce makes the server do the work of Finish, and fail where that would, for a pipeline
+// that commits before the client has seen any answer.
 func (p Plan) Enforce(requests []Request) error {
 	if slices.ContainsFunc(requests, func(r Request) bool { return r.into.IsValid() }) {
 		return errors.New("nothing could use the rows of Into before the writes: drop Into, or use Do")
 	}
 	for i := range p {
-		p[i].enforce = slices.ContainsFunc(p[i].requests, func(r Request) bool { return !r.allowMissing && len(r.keys) > 0 })
+		p[i].enforce = true
 	}
 	return nil
+}
+
+// Try makes the plan pass over what is taken, which Finish then reports as a [*TakenError].
+// NoWait locks stay as they are. It does not go with Enforce.
+func (p Plan) Try() {
+	for i := range p {
+		if p[i].whenTaken != refuse {
+			p[i].whenTaken = skip
+		}
+	}
 }
 
 // ErrAdvisoryIsolation refuses an advisory lock that would protect nothing.

@@ -11,10 +11,6 @@ import (
 	"slices"
 	"strings"
 	"unsafe"
-
-	"github.com/jackc/pgx/v5"
-
-	"github.com/pguow/pguow/internal/rowscan"
 )
 
 // Mode is the strength of a row lock. Each conflicts with all that a weaker one does.
@@ -38,9 +34,11 @@ type Request struct {
 	table        *Table
 	mode         Mode
 	allowMissing bool
+	noWait       bool
+	bare         bool
 	keys         []Key         // as given
-	given        reflect.Value // the caller's slice of keys, for an error to list
-	into         reflect.Value // the slice to fill, if any
+	given        reflect.Value // the caller's slice of keys, for an error to list and a map to hold
+	into         reflect.Value // the slice, map or struct to fill, if any
 	err          error
 }
 
@@ -101,22 +99,18 @@ func (r Request) Into(dst any) Request {
 	pointer := reflect.ValueOf(dst)
 	if r.table == advisory {
 		r.err = errors.New("lockorder: an advisory lock has no rows: drop Into")
-	} else if err := checkDestination(pointer); err != nil {
+	} else if err := r.checkDestination(pointer); err != nil {
 		r.err = fmt.Errorf("lockorder: %v: Into(%T): %w", r.table, dst, err)
-	} else {
-		r.into = pointer.Elem()
+	} else if r.into = pointer.Elem(); r.into.Kind() == reflect.Map { // the caller may reuse its slice
+		r.given = reflect.AppendSlice(reflect.Zero(r.given.Type()), r.given)
 	}
 	return r
 }
 
-func checkDestination(pointer reflect.Value) error {
-	if pointer.Kind() == reflect.Pointer && pointer.Elem().Kind() == reflect.Slice {
-		row := pointer.Type().Elem().Elem()
-		if rowscan.Pointee(row).Kind() == reflect.Struct || row.Kind() == reflect.Map && row.Key() == reflect.TypeFor[string]() {
-			return rowscan.Check(row)
-		}
-	}
-	return errors.New("pass a pointer to a slice of structs, such as &rows")
+// NoWait returns r as a lock that fails with [ErrLocked] if it is taken.
+func (r Request) NoWait() Request {
+	r.noWait = true
+	return r
 }
 
 // AllowMissing returns r without the check that each key has a row.
@@ -126,12 +120,23 @@ func (r Request) AllowMissing() Request {
 }
 
 // Bare returns only the locks of r: it reads nothing and misses nothing.
+// A plan leaves out a bare NoWait lock, which never needs to be taken early.
 func (r Request) Bare() Request {
-	return Request{table: r.table, mode: r.mode, keys: r.keys, allowMissing: true}
+	return Request{table: r.table, mode: r.mode, keys: r.keys, allowMissing: true, noWait: r.noWait, bare: true}
 }
 
+// taken returns the keys that a plan takes.
+func (r Request) taken() []Key {
+	if r.bare && r.noWait {
+		return nil
+	}
+	return r.keys
+}
+
+func (r Request) reads() bool { return r.into.IsValid() && len(r.keys) > 0 }
+
 // Err returns what is wrong with the request, if anything.
-func (r Request) Err() error { return cmp.Or(r.err, Ref{r.table}.Table().err) }
+func (r Request) Err() error { return cmp.Or(r.err, cmp.Or(r.table, undeclared).err) }
 
 // Keys returns the keys in the order given. The caller must not change them.
 func (r Request) Keys() []Key { return r.keys }
@@ -141,31 +146,7 @@ func (r Request) String() string {
 	if r.table == advisory {
 		return fmt.Sprintf("advisory × %d", len(r.keys))
 	}
-	return fmt.Sprintf("%v %v × %d", Ref{r.table}.Table(), r.mode, len(r.keys))
-}
-
-// Intent is a first argument that announces the row locks which its statement
-// takes. A unit of work applies its ordering rule to them; to plain pgx it is a
-// QueryRewriter that changes nothing, so it passes through any wrapper of either.
-type Intent struct {
-	Request Request // zero for a statement that takes none
-	// Outside, if set, refuses the statement on a connection that is in no transaction.
-	Outside error
-
-	// Reached and InTransaction say what the statement found just before it was sent.
-	Reached, InTransaction bool
-}
-
-// Locks reports whether the statement takes any.
-func (in *Intent) Locks() bool { return in.Request.table != nil }
-
-// RewriteQuery implements [pgx.QueryRewriter].
-func (in *Intent) RewriteQuery(_ context.Context, conn *pgx.Conn, sql string, args []any) (string, []any, error) {
-	in.Reached, in.InTransaction = true, conn.PgConn().TxStatus() != 'I'
-	if in.Outside != nil && !in.InTransaction {
-		return "", nil, in.Outside
-	}
-	return sql, args, nil
+	return fmt.Sprintf("%v %v × %d", cmp.Or(r.table, undeclared), r.mode, len(r.keys))
 }
 
 // Unit is a pgx.Tx that belongs to a unit of work, which knows what is held already.

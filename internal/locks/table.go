@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unique"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -20,39 +21,40 @@ const (
 	maxKeyColumns = 32
 )
 
-// Table is a table, its key and its place in the order. It does not change once made.
+// Table is a table, its key, its place in the order, and one way to look up its rows.
+// It does not change once made.
 type Table struct {
 	schema, name string
-	columns      []string
+	columns      []string // the key, which orders the rows
 	rank         int
-	encoders     []encoder // one for each column
-	structKey    bool      // the key type has a field for each column
-	err          error     // what is wrong with the declaration
-	statements   *sync.Map // shape to SQL
+	missing      NewMissing
+	err          error // what is wrong with the declaration
+
+	match     []string  // the columns that a lock names rows by: the key, or By's
+	by        bool      // they are not the key
+	where     string    // a condition in parentheses, or empty
+	encoders  []encoder // one for each of match
+	structKey bool      // the key type has a field for each
+
+	lookup, whole unique.Handle[string] // equal for equal declarations of the lookup, and of the name
+	statements    *sync.Map             // shape to SQL
 }
 
-// Ref hides a Table inside a public type.
-type Ref struct{ table *Table }
-
-var undeclared = &Table{err: errors.New("lockorder: a zero Table or Lock: make it with NewTable or Advisory")}
-
-// Table returns the table behind r.
-func (r Ref) Table() *Table { return cmp.Or(r.table, undeclared) }
-
 // NewTable declares a table whose keys have the type key. Its errors surface where it is used.
-func NewTable(name string, columns []string, key reflect.Type) Ref {
-	t := &Table{name: name, columns: slices.Clone(columns), statements: new(sync.Map)}
+func NewTable(name string, columns []string, key reflect.Type, missing NewMissing) *Table {
+	t := Table{name: name, columns: slices.Clone(columns), missing: missing}
+	t.match = t.columns
 	if err := cmp.Or(t.splitName(), t.checkColumns(), t.bindKey(key)); err != nil {
 		t.err = fmt.Errorf("lockorder: table %q: %w", name, err)
 	}
-	return Ref{t}
+	return t.identified()
 }
 
 // WithRank returns a copy of t at another rank.
-func (t *Table) WithRank(rank int) Ref {
+func (t *Table) WithRank(rank int) *Table {
 	ranked := *t
 	ranked.rank = rank
-	return Ref{&ranked}
+	return &ranked
 }
 
 func (t *Table) splitName() error {
@@ -67,14 +69,14 @@ func (t *Table) splitName() error {
 }
 
 func (t *Table) checkColumns() error {
-	if len(t.columns) == 0 || len(t.columns) > maxKeyColumns {
-		return fmt.Errorf("it has %d key columns: name between 1 and %d", len(t.columns), maxKeyColumns)
+	if len(t.match) == 0 || len(t.match) > maxKeyColumns {
+		return fmt.Errorf("it has %d key columns: name between 1 and %d", len(t.match), maxKeyColumns)
 	}
-	for i, column := range t.columns {
+	for i, column := range t.match {
 		if err := CheckName(column); err != nil {
 			return fmt.Errorf("key column %q: %w", column, err)
 		}
-		if slices.Contains(t.columns[:i], column) {
+		if slices.Contains(t.match[:i], column) {
 			return fmt.Errorf("key column %q is named twice", column)
 		}
 	}
@@ -95,11 +97,11 @@ func CheckName(name string) error {
 }
 
 func (t *Table) bindKey(key reflect.Type) error {
-	if encode := encoderFor(key); encode != nil && len(t.columns) == 1 {
+	if encode := encoderFor(key); encode != nil && len(t.match) == 1 {
 		t.encoders = []encoder{encode}
 		return nil
-	} else if encode != nil || key.Kind() != reflect.Struct || key.NumField() != len(t.columns) {
-		return fmt.Errorf("the key type %v does not fit the key %s: for one column %s; for several, a struct with a field for each", key, tuple(t.columns), keyTypes)
+	} else if encode != nil || key.Kind() != reflect.Struct || key.NumField() != len(t.match) {
+		return fmt.Errorf("the key type %v does not fit the key %s: for one column %s; for several, a struct with a field for each", key, tuple(t.match), keyTypes)
 	}
 	t.structKey = true
 	for field := range key.Fields() {
@@ -150,7 +152,7 @@ func (t *Table) Quoted() string {
 func Quote(name string) string { return pgx.Identifier{name}.Sanitize() }
 
 // advisory stands for all advisory locks, as a table that precedes every other.
-var advisory = &Table{name: "advisory locks", columns: []string{"id"}}
+var advisory = Table{name: "advisory locks", columns: []string{"id"}}.identified()
 
 // compareTables is the lock order. Running services depend on it: it must never change.
 func compareTables(a, b *Table) int {
@@ -176,45 +178,10 @@ func compareNames(a, b *Table) int {
 func agree(a, b *Table) error {
 	switch {
 	case !slices.Equal(a.columns, b.columns):
-		return fmt.Errorf("lockorder: %v is declared by two keys, %s and %s, which are two lock orders: keep one, and resolve the other to it in Read",
+		return fmt.Errorf("lockorder: %v is declared by two keys, %s and %s, which are two lock orders: keep one, and use By for the other",
 			b, tuple(a.columns), tuple(b.columns))
 	case a.rank != b.rank:
 		return fmt.Errorf("lockorder: %v is declared with two ranks, %d and %d, which are two lock orders: share one Table", b, a.rank, b.rank)
 	}
 	return nil
-}
-
-// Registry remembers how each table was first declared. The zero value is ready to use.
-type Registry struct {
-	mu     sync.RWMutex
-	tables map[[2]string]*Table
-}
-
-// Admit refuses a plan that declares a table otherwise than an earlier plan did.
-func (r *Registry) Admit(plan Plan) error {
-	for i := range plan {
-		if t := plan[i].table; t != advisory {
-			if err := agree(r.first(t), t); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (r *Registry) first(t *Table) *Table {
-	id := [2]string{cmp.Or(t.schema, "public"), t.name}
-	r.mu.RLock()
-	first := r.tables[id]
-	r.mu.RUnlock()
-	if first != nil {
-		return first
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.tables == nil {
-		r.tables = make(map[[2]string]*Table)
-	}
-	r.tables[id] = cmp.Or(r.tables[id], t)
-	return r.tables[id]
 }

@@ -1,6 +1,7 @@
 package rowscan
 
 import (
+	"database/sql"
 	"fmt"
 	"reflect"
 	"slices"
@@ -45,6 +46,25 @@ func Fields(t reflect.Type) []Field {
 		}
 	}
 	return fields
+}
+
+// Columns lists the columns of [Fields], and those such as "address.city" that scany maps into a
+// nested struct. It leaves out the insides of a struct that scans itself.
+func Columns(t reflect.Type) (columns []string) {
+	add := func(column string) {
+		if !slices.Contains(columns, column) {
+			columns = append(columns, column)
+		}
+	}
+	for _, f := range Fields(t) {
+		add(f.Column)
+		if nested := Pointee(f.Type); nested.Kind() == reflect.Struct && !reflect.PointerTo(nested).Implements(reflect.TypeFor[sql.Scanner]()) {
+			for _, column := range Columns(nested) {
+				add(f.Column + "." + column)
+			}
+		}
+	}
+	return columns
 }
 
 var checked sync.Map // reflect.Type to the result of check

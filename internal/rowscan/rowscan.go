@@ -25,52 +25,78 @@ func must[T any](api T, err error) T {
 	return api
 }
 
-// IsRowPointer reports whether t points to a struct with a field for each column,
+// IsRowPointer reports whether t points to a struct with a field for each of so many columns,
 // and not to one nullable value.
-func IsRowPointer(t reflect.Type) bool {
-	return t.Kind() == reflect.Pointer && t.Elem().Kind() == reflect.Struct &&
-		!t.Implements(reflect.TypeFor[sql.Scanner]()) && !t.Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
+func IsRowPointer(t reflect.Type, columns int) bool {
+	isValue := t.Implements(reflect.TypeFor[sql.Scanner]()) || t.Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
+	return t.Kind() == reflect.Pointer && t.Elem().Kind() == reflect.Struct && (!isValue || columns != 1)
 }
 
-// Scanner reads rows whose first column is pguow's own and whose others are a table's.
-// It ignores columns that have no field.
+// voidOID is the type of a result column that stands for one that the table lacks.
+const voidOID = 2278
+
+// Scanner reads rows whose first columns are pguow's own and whose others are a table's.
+// It ignores columns that have no field, and those of type void.
 type Scanner struct {
 	rows    tail
 	scanner *dbscan.RowScanner
 }
 
-// Reset points s at rows. Each Scan stores the first column in first, unless that is nil.
-func (s *Scanner) Reset(rows pgx.Rows, first any) {
-	s.rows = tail{RowsAdapter: pgxscan.RowsAdapter{Rows: rows}, first: first}
+// Reset points s at rows, whose current row has passed [CheckWidth] for the columns that are ours.
+func (s *Scanner) Reset(rows pgx.Rows, ours int) {
+	s.rows = tail{RowsAdapter: pgxscan.RowsAdapter{Rows: rows}, ours: ours}
 	s.scanner = lenient.NewRowScanner(&s.rows)
+}
+
+// Has reports whether the table has a column.
+func (s *Scanner) Has(column string) bool {
+	for i, field := range s.rows.FieldDescriptions() {
+		if field.Name == column && s.rows.shows(i) {
+			return true
+		}
+	}
+	return false
 }
 
 // Scan reads the current row into dst, which has the same type on each call.
 func (s *Scanner) Scan(dst any) error { return s.scanner.Scan(dst) }
 
-// tail shows scany all columns but the first.
+// tail shows scany the table's columns.
 type tail struct {
 	pgxscan.RowsAdapter
-	first any
-	all   []any
+	ours    int
+	targets []any
 
 	// Room for the columns of a narrow table.
 	fewNames   [8]string
 	fewTargets [9]any
 }
 
+func (t *tail) shows(column int) bool {
+	return column >= t.ours && t.FieldDescriptions()[column].DataTypeOID != voidOID
+}
+
 func (t *tail) Columns() ([]string, error) {
 	names := t.fewNames[:0]
-	for _, field := range t.FieldDescriptions()[1:] {
-		names = append(names, field.Name)
+	for i, field := range t.FieldDescriptions() {
+		if t.shows(i) {
+			names = append(names, field.Name)
+		}
 	}
 	return names, nil
 }
 
-func (t *tail) Scan(rest ...any) error {
-	if t.all == nil {
-		t.all = append(t.fewTargets[:0], t.first)
+func (t *tail) Scan(shown ...any) error {
+	if t.targets == nil {
+		t.targets = t.fewTargets[:]
 	}
-	t.all = append(t.all[:1], rest...)
-	return t.Rows.Scan(t.all...)
+	t.targets = t.targets[:0]
+	for i := range t.FieldDescriptions() {
+		var target any // pgx skips nil
+		if t.shows(i) && len(shown) > 0 {
+			target, shown = shown[0], shown[1:]
+		}
+		t.targets = append(t.targets, target)
+	}
+	return t.Rows.Scan(t.targets...)
 }
