@@ -30,9 +30,11 @@ type List struct {
 	entries []entry
 }
 
+// entry is one hook, in one of its first three fields.
 type entry struct {
 	afterCommit   Func
 	afterRollback func(context.Context, error) error
+	afterEnd      func(context.Context, error) error
 	undone        error // why the savepoint that registered the hook was rolled back
 }
 
@@ -52,13 +54,22 @@ func (l *List) AfterRollback(fn func(ctx context.Context, cause error) error) {
 	l.entries = append(l.entries, entry{afterRollback: fn})
 }
 
+// AfterEnd registers fn to run however the transaction ends, even if nobody knows how. It is for
+// evicting a cache. outcome is what Run is given, or the cause of a rollback to the savepoint in force.
+func (l *List) AfterEnd(fn func(ctx context.Context, outcome error) error) {
+	if fn == nil {
+		fn = func(context.Context, error) error { return errNilHook }
+	}
+	l.entries = append(l.entries, entry{afterEnd: fn})
+}
+
 var (
 	errNilHook    = errors.New("hooks: a nil hook was registered")
 	errRolledBack = errors.New("rolled back to a savepoint")
 )
 
 // Savepoint returns the function to call if the transaction rolls back to this point. Of the
-// hooks registered in between, it drops those for a commit, and makes those for a rollback
+// hooks registered in between, it drops those for a commit, and makes the others
 // run with its cause however the transaction ends.
 func (l *List) Savepoint() (rolledBack func(cause error)) {
 	mark := len(l.entries)
@@ -76,13 +87,14 @@ func (l *List) Savepoint() (rolledBack func(cause error)) {
 
 // Run empties the list and calls, in the order registered, the hooks that fit the outcome:
 // nil for a commit, else the cause of the rollback. After retry.ErrCommitUnknown it calls
-// none. A hook that fails does not stop the others. Release the connection first.
+// only those of AfterEnd. A hook that fails does not stop the others. Release the connection first.
 func (l *List) Run(ctx context.Context, outcome error) {
 	entries := l.entries
 	l.entries = nil
-	if len(entries) == 0 || errors.Is(outcome, failure.ErrCommitUnknown) {
+	if len(entries) == 0 {
 		return
 	}
+	unknown := errors.Is(outcome, failure.ErrCommitUnknown)
 	ctx = context.WithoutCancel(ctx)
 	for _, e := range entries {
 		cause := e.undone
@@ -91,6 +103,9 @@ func (l *List) Run(ctx context.Context, outcome error) {
 		}
 		var err error
 		switch {
+		case e.afterEnd != nil:
+			err = l.call(ctx, func(ctx context.Context) error { return e.afterEnd(ctx, cause) })
+		case unknown:
 		case cause == nil && e.afterCommit != nil:
 			err = l.call(ctx, e.afterCommit)
 		case cause != nil && e.afterRollback != nil:

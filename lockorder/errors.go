@@ -20,16 +20,18 @@ type MissingError struct {
 	Table string
 	Keys  []any // each of the table's key type
 
-	message string
+	details
 }
 
+type details = locks.MissingHandle
+
 func newMissingError(table string, keys []any, message string) error {
-	return &MissingError{table, keys, message}
+	return &MissingError{table, keys, locks.HideMissing(table, message)}
 }
 
 func (e *MissingError) Error() string {
-	if e.message != "" {
-		return e.message
+	if _, message := locks.MissingIn(e); message != "" {
+		return message
 	}
 	return fmt.Sprintf("lockorder: %s has no row with the keys %v (use AllowMissing if that is expected)", e.Table, e.Keys)
 }

@@ -1,14 +1,6 @@
 package retry
 
-import (
-	"context"
-	"errors"
-	"strconv"
-
-	"github.com/jackc/pgx/v5/pgconn"
-
-	"github.com/pguow/pguow/internal/failure"
-)
+import "github.com/pguow/pguow/internal/outcome"
 
 // Reason says why an error is worth another attempt.
 type Reason int
@@ -24,84 +16,12 @@ const (
 	StalePlan                   // a migration outdated a prepared statement
 )
 
-var reasonNames = [...]string{"none", "deadlock", "lock_timeout", "serialization", "conflict", "connection", "stale_plan"}
-
 // String returns the reason in snake case, as metrics carry it.
-func (r Reason) String() string {
-	if r < 0 || int(r) >= len(reasonNames) {
-		return "Reason(" + strconv.Itoa(int(r)) + ")"
-	}
-	return reasonNames[r]
-}
+func (r Reason) String() string { return outcome.Reason(r).String() }
 
 // Classify looks through wrapped and joined errors for a reason to try again.
 //
 // A connection that broke under a statement is None, since the statement may have run,
 // unless a unit of work has established that it wrote nothing. So is any error that
 // matches [ErrCommitUnknown].
-func Classify(err error) Reason {
-	switch {
-	case err == nil || unknown(err):
-		return None
-	case errors.Is(err, failure.ErrConflict), errors.Is(err, failure.ErrBusy):
-		return Conflict
-	case errors.Is(err, failure.ErrStaleSchema):
-		return StalePlan
-	case errors.Is(err, failure.ErrLost):
-		return Connection
-	}
-	if reason := serverReason(err); reason != None {
-		return reason
-	}
-	if neverSent(err) {
-		return Connection
-	}
-	return None
-}
-
-func unknown(err error) bool {
-	return errors.Is(err, ErrCommitUnknown) || failure.Ambiguous(err)
-}
-
-// serverReason walks the tree itself: errors.As would stop at the first server error of a join.
-func serverReason(err error) Reason {
-	switch e := err.(type) { //nolint:errorlint // one node of the walk
-	case *pgconn.PgError:
-		switch {
-		case e.Code == "40P01":
-			return Deadlock
-		case e.Code == "55P03":
-			return LockTimeout
-		case e.Code == "40001":
-			return Serialization
-		case e.Code == "0A000" && e.Routine == "RevalidateCachedQuery",
-			e.Code == "08P01" && e.Routine == "PortalSetResultFormat": // pgx's cached description has other columns
-			return StalePlan
-		}
-	case interface{ Unwrap() error }:
-		return serverReason(e.Unwrap())
-	case interface{ Unwrap() []error }:
-		for _, joined := range e.Unwrap() {
-			if reason := serverReason(joined); reason != None {
-				return reason
-			}
-		}
-	}
-	return None
-}
-
-func neverSent(err error) bool {
-	connect, connecting := errors.AsType[*pgconn.ConnectError](err)
-	if !connecting {
-		// SafeToRetry alone also holds for "conn busy" and a finished context.
-		return pgconn.SafeToRetry(err) && failure.Disconnected(err)
-	}
-	switch failure.Code(connect) {
-	case "57P01", "57P02", "57P03", "53300": // stopping, crashed, starting, full
-		return true
-	case "", "08P01": // the network or a pooler
-		return failure.Disconnected(connect) || errors.Is(connect, context.DeadlineExceeded) ||
-			errors.Is(connect, pgconn.ErrReadOnlyConnection) || errors.Is(connect, pgconn.ErrStandbyConnection) // not yet promoted
-	}
-	return false // a wrong password or database stays wrong
-}
+func Classify(err error) Reason { return Reason(outcome.Classify(err)) }

@@ -13,6 +13,7 @@ import (
 	"github.com/cenkalti/backoff/v4"
 
 	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/outcome"
 )
 
 var (
@@ -72,7 +73,7 @@ func Do(ctx context.Context, p Policy, fn func(context.Context) error) error {
 	for attempt := 1; ; attempt++ {
 		err := fn(ctx)
 		switch {
-		case err == nil || unknown(err):
+		case err == nil || outcome.InDoubt(err):
 			return err
 		case previous != nil && ctx.Err() != nil && errors.Is(err, ctx.Err()):
 			return gaveUp(attempt, started, previous, err)
@@ -84,7 +85,8 @@ func Do(ctx context.Context, p Policy, fn func(context.Context) error) error {
 		previous = err
 
 		var delay time.Duration
-		if !errors.Is(err, failure.ErrBusy) { // that attempt will wait in the lock's own queue
+		restart := errors.Is(err, failure.ErrBusy) && !errors.Is(err, failure.ErrNothingLearned)
+		if !restart { // a restart will wait in the lock's own queue
 			if delays == nil {
 				delays = p.delays()
 			}

@@ -3,19 +3,22 @@ package uow
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/pguow/pguow/internal/callsite"
-	"github.com/pguow/pguow/internal/locks"
-	"github.com/pguow/pguow/internal/sqltext"
+	"github.com/pguow/pguow/internal/txn"
+	"github.com/pguow/pguow/internal/wire"
 )
 
 // Statement is a write for [DB.Apply].
-type Statement struct{ step step }
+type Statement struct {
+	step wire.Step
+	err  error
+}
 
 // SQL makes a [Statement]. Its arguments must not be changed afterwards.
 func SQL(sql string, args ...any) Statement {
-	return Statement{queued(sql, args, callsite.Caller())}
+	step, err := txn.Write(sql, args, callsite.Caller())
+	return Statement{step, err}
 }
 
 // Apply is Do for writes that need no answer first: BEGIN, the locks, the writes and COMMIT
@@ -25,27 +28,15 @@ func SQL(sql string, args ...any) Statement {
 // The transaction's id comes back with the answer, so a lost answer is usually [ErrCommitUnknown],
 // where Do would find out. A statement other than a query or a change of rows costs more round trips.
 func (db *DB) Apply(ctx context.Context, o Options, writes ...Statement) error {
-	j := job{site: callsite.Caller(), oneFlight: true, writes: make([]step, len(writes))}
+	j := job{site: callsite.Caller(), writes: make([]wire.Step, len(writes))}
 	for i, write := range writes {
 		j.writes[i] = write.step
 		switch {
-		case write.step.sql == "":
+		case write.step.SQL == "":
 			return named(db.nameOf(o, j.site), fmt.Errorf("statement %d is empty: make it with SQL", i+1))
-		case write.step.kind == sqltext.Control:
-			return named(db.nameOf(o, j.site), write.step.explain(errControl))
+		case write.err != nil:
+			return named(db.nameOf(o, j.site), write.step.Explain(write.err))
 		}
 	}
 	return db.run(ctx, o, j)
-}
-
-// apply is the open, call and commit of an Apply.
-func (t *txn) apply(ctx context.Context, plan locks.Plan, writes []step) error {
-	if !slices.ContainsFunc(writes, step.solo) {
-		return t.commitWith(ctx, append(t.opening(plan, len(writes)+1), writes...))
-	}
-	if err := t.open(ctx, plan); err != nil {
-		return err
-	}
-	t.queue = append(t.queue, writes...)
-	return t.commit(ctx)
 }

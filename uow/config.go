@@ -3,39 +3,40 @@ package uow
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
-	"math"
-	"strconv"
-	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 )
 
-const defaultAcquireTimeout = 10 * time.Second
-
 // Config configures a [DB]. The zero value is right for production.
 // A zero duration takes its default, and a negative one switches the limit off.
 type Config struct {
-	// LockTimeout bounds the wait for each lock, after which the unit is retried. Default 5s.
+	// LockTimeout bounds the wait for each lock, after which the unit is retried.
+	// Default 5s, or the session's lock_timeout if that is shorter.
 	LockTimeout time.Duration
 	// AcquireTimeout bounds the wait for a pool connection, also in direct use of a guarded pool. Default 10s.
 	AcquireTimeout time.Duration
-	// IdleTimeout is how long the server lets a transaction idle before it ends it. Default 60s.
+	// IdleTimeout is how long the server lets a transaction idle before it ends it.
+	// Default 60s, or the session's own limit if that is shorter.
 	IdleTimeout time.Duration
 	// HookTimeout is the deadline of each hook's context. Default 30s.
 	HookTimeout time.Duration
 	// SlowAfter is how long a unit may hold a connection before it is logged, once. Default 2s.
 	SlowAfter time.Duration
 
+	// Settings gives the server settings of each unit, such as its tenant, from its context.
+	// An error refuses the unit. See [Options].Settings for the rules.
+	Settings func(context.Context) (map[string]string, error)
 	// Retry is the policy of units that bring none.
 	Retry retry.Policy
 	// ReadPool is an optional second pool or replica for [Work].Read. The caller closes it.
@@ -53,9 +54,6 @@ type Config struct {
 }
 
 func (c Config) withDefaults() (Config, error) {
-	c.LockTimeout = cmp.Or(c.LockTimeout, 5*time.Second)
-	c.AcquireTimeout = cmp.Or(c.AcquireTimeout, defaultAcquireTimeout)
-	c.IdleTimeout = cmp.Or(c.IdleTimeout, time.Minute)
 	c.HookTimeout = cmp.Or(c.HookTimeout, 30*time.Second)
 	c.SlowAfter = cmp.Or(c.SlowAfter, 2*time.Second)
 	// Do checks its policy before anything else.
@@ -80,16 +78,47 @@ type Options struct {
 	LockTimeout time.Duration
 	// Retry replaces the Config's, unless it is nil. Only the outermost unit retries.
 	Retry *retry.Policy
+
+	// Settings are server settings, such as role, search_path or app.tenant, over the Config's.
+	// They are in force before any lock or statement of the unit, and end with it. At most 100;
+	// those that would undo a guarantee, such as transaction_read_only, are refused.
+	Settings map[string]string
+	// Join makes a unit inside a larger one do without a savepoint, which saves round trips and a
+	// subtransaction. It cannot be undone alone: its failure fails the enclosing unit, even if
+	// the caller drops the error. A ReadOnly unit keeps its savepoint. Outermost, Join changes nothing.
+	Join bool
+	// MaxConcurrent is the most outermost units of this Name that hold a connection. The others
+	// wait, holding nothing, within AcquireTimeout. Zero is no limit.
+	MaxConcurrent int
 }
 
 func (o Options) check() error {
-	if strings.Contains(o.Name, "\x00") || !utf8.ValidString(o.Name) {
-		return fmt.Errorf("the name holds a NUL byte or is not UTF-8: use plain text")
-	}
-	if o.Isolation != "" && strictness(o.Isolation) == 0 {
+	switch {
+	case !setting.IsText(o.Name):
+		return errors.New("the name holds a NUL byte or is not UTF-8: use plain text")
+	case o.Isolation != "" && strictness(o.Isolation) == 0:
 		return fmt.Errorf("%q is no isolation level: use one of pgx's, such as pgx.Serializable", o.Isolation)
+	case o.MaxConcurrent < 0:
+		return fmt.Errorf("MaxConcurrent is %d: use a positive limit, or 0 for none", o.MaxConcurrent)
 	}
 	return nil
+}
+
+// settings returns the Config's settings for ctx, and those of o over the ones that differ from inherited.
+func (c *Config) settings(ctx context.Context, o Options, inherited setting.List) (configured, all setting.List, err error) {
+	if c.Settings != nil {
+		given, err := c.Settings(ctx)
+		if err == nil {
+			configured, err = setting.Parse(given)
+		}
+		if err != nil {
+			return nil, nil, fmt.Errorf("Config.Settings: %w", err)
+		}
+	}
+	if all, err = setting.Parse(o.Settings); err == nil {
+		all, err = all.Over(configured.Without(inherited))
+	}
+	return configured, all, err
 }
 
 // strictness ranks isolation levels from 1, and gives 0 for anything else.
@@ -103,12 +132,4 @@ func strictness(level pgx.TxIsoLevel) int {
 		return 3
 	}
 	return 0
-}
-
-// setting writes a limit as the server takes it: in milliseconds, rounded up, and 0 for none.
-func setting(limit time.Duration) string {
-	if limit < 0 {
-		return "0"
-	}
-	return strconv.FormatInt(min(int64((limit-1)/time.Millisecond)+1, math.MaxInt32), 10)
 }

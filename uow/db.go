@@ -4,42 +4,36 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/admission"
 	"github.com/pguow/pguow/internal/callsite"
-	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/observe"
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/telemetry"
 )
 
 // DB runs units of work on a pool. It is safe for concurrent use.
 type DB struct {
 	config   Config
-	main     source
-	read     source // zero without a ReadPool
+	main     admission.Pool
+	read     admission.Pool // zero without a ReadPool
 	ownsPool bool
-	database string
-	reporter *telemetry.Reporter
+	watch    observe.Config
+	quotas   admission.Quotas
 	tables   locks.Registry
+	schemas  setting.Schemas
 	names    sync.Map // callsite.Site to the default name of the units started there
-
-	lockTimeout string  // as the server takes it
-	idleTimeout textArg // likewise
+	warned   sync.Map // each callsite.Site that has made too many subtransactions
 
 	mu      sync.Mutex // guards running and closing
 	running int
 	closing bool
 	closed  chan struct{}
-}
-
-// source is a pool with what is known about it.
-type source struct {
-	pool *pgxpool.Pool
-	live *live.Pool
 }
 
 // Open connects to dsn with a guarded pool, which the DB owns. The DSN takes pgxpool's
@@ -74,7 +68,8 @@ func Open(ctx context.Context, dsn string, cfg Config) (*DB, error) {
 }
 
 // New returns a DB that borrows pool; the caller closes it. Nested units are always refused.
-// For direct use of the pool in a callback to be refused too, build the pool with [Guard].
+// For direct use of the pool in a callback to be refused too, build the pool with [Guard];
+// if it was not, New logs that once.
 func New(pool *pgxpool.Pool, cfg Config) (*DB, error) {
 	if pool == nil {
 		return nil, errors.New("uow: the pool is nil: pass one, or use Open")
@@ -83,24 +78,32 @@ func New(pool *pgxpool.Pool, cfg Config) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{
-		config:      cfg,
-		main:        source{pool, live.Of(pool)},
-		lockTimeout: setting(cfg.LockTimeout),
-		idleTimeout: textArg(setting(cfg.IdleTimeout)),
-		closed:      make(chan struct{}),
-	}
-	db.main.live.AcquireTimeout.Store(int64(cfg.AcquireTimeout))
+	db := &DB{config: cfg, main: admission.Of(pool), closed: make(chan struct{})}
+	db.main.Live.AcquireTimeout.Store(int64(cfg.AcquireTimeout))
 	if cfg.ReadPool != nil && cfg.ReadPool != pool {
-		db.read = source{cfg.ReadPool, live.Of(cfg.ReadPool)}
+		db.read = admission.Of(cfg.ReadPool)
 	}
-	db.database = pool.Config().ConnConfig.Database
-	db.reporter = telemetry.New(cfg.TracerProvider, cfg.MeterProvider, pool, db.read.pool)
+	db.watch = observe.Config{
+		Reporter: telemetry.New(cfg.TracerProvider, cfg.MeterProvider, pool, db.read.Pgx),
+		Pool:     db.main.Live, Database: pool.Config().ConnConfig.Database, Logger: cfg.Logger, SlowAfter: cfg.SlowAfter,
+	}
+	if !admission.Guarded(pool) && !db.main.Live.KnownUnguarded.Swap(true) {
+		db.watch.Log().Warn("uow: the pool is unguarded, so a callback that uses it directly can freeze it: " +
+			"call uow.Guard on its config, after setting any tracer")
+	}
 	return db, nil
 }
 
+// Guard makes the pool built from cfg refuse a connection, with [ErrNested], to the callback
+// of a unit that holds one already, and end any other wait with [ErrPoolExhausted] after
+// [Config].AcquireTimeout. It keeps cfg's tracer, so set that first.
+//
+// The guard sees the callback's context on any goroutine, and any context on the callback's
+// goroutine. It cannot see another goroutine with an unrelated context.
+func Guard(cfg *pgxpool.Config) { admission.Guard(cfg) }
+
 // Pool returns the pool, for work outside units.
-func (db *DB) Pool() *pgxpool.Pool { return db.main.pool }
+func (db *DB) Pool() *pgxpool.Pool { return db.main.Pgx }
 
 // Close refuses new units with [ErrClosed], waits for running ones and their hooks, and
 // closes the pool if the DB owns it. Units that those hooks start are still admitted.
@@ -113,15 +116,15 @@ func (db *DB) Close() {
 	if idle {
 		db.shutDown()
 	}
-	if enclosing(context.Background(), db.main.live, running) == nil {
+	if !admission.InUnit(context.Background(), db.main.Live) {
 		<-db.closed
 	}
 }
 
 func (db *DB) shutDown() {
-	db.reporter.Close()
+	db.watch.Reporter.Close()
 	if db.ownsPool {
-		db.main.pool.Close()
+		db.main.Pgx.Close()
 	}
 	close(db.closed)
 }
@@ -129,7 +132,7 @@ func (db *DB) shutDown() {
 func (db *DB) admit(ctx context.Context) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if db.closing && (db.running == 0 || enclosing(ctx, db.main.live, running) == nil) {
+	if db.closing && (db.running == 0 || !admission.InUnit(ctx, db.main.Live)) {
 		return ErrClosed
 	}
 	db.running++
@@ -142,13 +145,6 @@ func (db *DB) dismiss() {
 	if db.running--; db.closing && db.running == 0 {
 		go db.shutDown() // the pool waits for its direct users, and this caller may be one
 	}
-}
-
-func (db *DB) logger() *slog.Logger {
-	if db.config.Logger != nil {
-		return db.config.Logger
-	}
-	return slog.Default()
 }
 
 func (db *DB) nameOf(o Options, site callsite.Site) string {

@@ -1,9 +1,11 @@
 // Package uow runs units of work on PostgreSQL: closures that commit once or not at all,
 // and that are hard to deadlock.
 //
-//	read ─▶ BEGIN, settings, locks ─▶ callback ─▶ queued writes, COMMIT ─▶ release ─▶ hooks
-//	 ▲          one round trip                       one round trip
-//	 └───────────── roll back, release, back off ◀── retryable error
+//	read ─▶ wait in line ─▶ BEGIN, settings, locks ─▶ callback ─▶ queued writes, COMMIT ─▶ release ─▶ hooks
+//	 ▲      no connection       one round trip                       one round trip
+//	 └───────────────────────────── roll back, release, back off ◀── retryable error
+//
+// A unit that declares no locks sends nothing before its callback: BEGIN travels with its first statement.
 //
 // # The promise
 //

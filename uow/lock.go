@@ -2,9 +2,12 @@ package uow
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"time"
 
-	"github.com/pguow/pguow/internal/live"
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/lockorder"
 )
@@ -20,67 +23,64 @@ func (tx *Tx) Lock(ctx context.Context, locks ...lockorder.Lock) error {
 }
 
 func (tx *Tx) lock(ctx context.Context, requests []locks.Request) error {
-	t := tx.txn
-	if err := tx.enter(ctx); err != nil {
+	a := tx.attempt
+	if err := a.enter(ctx, (*handle)(tx)); err != nil {
 		return err
 	}
-	defer t.line.mu.Unlock()
-	plan, err := t.unit.db.planLocks(requests, t.id.isolation, tx.innermost().readOnly)
+	defer a.txn.Turn.Unlock()
+	plan, err := a.plan(requests, a.current.readOnly)
 	if err != nil || len(plan) == 0 {
 		return err
 	}
-	if err := t.held.Schedule(plan); err != nil {
-		return err
-	}
-	t.note(requests...)
-	defer t.unit.lockedSince(time.Now())
-	if err := t.flush(ctx, appendLocks(nil, plan)...); err != nil {
-		return err
-	}
-	defer t.held.Record(plan)
-	return plan.Finish(func(steps ...locks.Step) error { return t.flush(ctx, lockSteps(steps)...) })
+	defer a.unit.watch.LockedSince(time.Now())
+	return a.txn.Lock(ctx, plan)
 }
 
-// expect applies Lock's rule to the row locks that a statement is about to take,
-// and returns the steps that must go ahead of it.
-func (tx *Tx) expect(intent *locks.Intent) ([]step, error) {
-	if intent == nil || !intent.Locks() {
-		return nil, nil
-	}
-	t := tx.txn
-	plan, err := t.unit.db.planLocks([]locks.Request{intent.Request}, t.id.isolation, false)
+// plan orders locks that were found on the way, and keeps them for a restart. The turn is held.
+func (a *attempt) plan(requests []locks.Request, readOnly bool) (locks.Plan, error) {
+	plan, err := a.unit.db.planLocks(requests, a.txn.Isolation(), readOnly)
 	if err != nil {
 		return nil, err
 	}
-	try, err := t.held.Expect(plan)
-	if err != nil {
+	bare := make([]locks.Request, len(requests))
+	for i, r := range requests {
+		bare[i] = r.Bare()
+	}
+	// Under other settings than the next attempt opens with, a name may mean other rows.
+	if a.unit.watch.Found(bare); !a.current.ownSettings && !a.txn.PathMoved() {
+		a.found = append(a.found, bare...)
+	}
+	return plan, nil
+}
+
+func (db *DB) planLocks(requests []locks.Request, isolation pgx.TxIsoLevel, readOnly bool) (locks.Plan, error) {
+	plan, err := locks.NewPlan(requests)
+	switch {
+	case err != nil:
 		return nil, err
+	case plan.HasAdvisory() && strictness(isolation) > 1:
+		return nil, locks.ErrAdvisoryIsolation
+	case plan.HasRows() && readOnly:
+		return nil, errors.New("PostgreSQL refuses row locks in a read-only transaction: drop ReadOnly, or the locks")
 	}
-	if t.note(intent.Request); try == nil {
-		return nil, nil
-	}
-	return appendLocks(nil, try), nil
+	return plan, db.tables.Admit(plan)
 }
 
-// note keeps requests for a restart, and shows them to whoever looks at the unit.
-func (t *txn) note(requests ...locks.Request) {
-	for _, r := range requests {
-		t.found = append(t.found, r.Bare())
+func (j job) requests(o Options) []locks.Request {
+	var fromState lockorder.Set
+	if j.locks != nil {
+		fromState = j.locks()
 	}
-	t.unit.Update(func(s *live.State) { s.Locks = append(s.Locks, t.found[len(t.found)-len(requests):]...) })
+	return requestsOf(o.Locks, fromState)
 }
 
-// enter takes the line for a transaction that can still go on.
-func (tx *Tx) enter(ctx context.Context) error {
-	if err := enter(ctx, tx); err != nil {
-		return err
+func requestsOf(sets ...lockorder.Set) []locks.Request {
+	var requests []locks.Request
+	for _, set := range sets {
+		requests = slices.Grow(requests, len(set))
+		for _, l := range set {
+			requests = append(requests, locks.RequestOf(l))
+		}
 	}
-	if err := tx.txn.check(ctx); err != nil {
-		tx.txn.line.mu.Unlock()
-		return err
-	}
-	return nil
+	return requests
 }
-
-// innermost returns the handle whose settings are in force. It changes only under the line.
-func (tx *Tx) innermost() *Tx { return tx.txn.current }

@@ -6,9 +6,15 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/admission"
+	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/live"
+	"github.com/pguow/pguow/internal/outcome"
+	"github.com/pguow/pguow/internal/querier"
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/sqltext"
+	"github.com/pguow/pguow/internal/wire"
 )
 
 // Reader runs the statements of [Work].Read. It has the methods that sqlc and scany ask for,
@@ -29,8 +35,8 @@ func (u *unit) read(ctx context.Context) error {
 	if u.job.read == nil {
 		return nil
 	}
-	ctx = u.enterRead(ctx)
-	if u.db.read.pool != nil && u.attempts == 1 && enclosing(ctx, u.db.read.live, calling) == nil {
+	ctx = u.watch.EnterStep(ctx, live.Reading)
+	if u.db.read.Pgx != nil && u.watch.Attempts() == 1 && !admission.InCallback(ctx, u.db.read.Live) {
 		r := &reader{unit: u, from: u.db.read}
 		if err := r.run(ctx); err == nil || !r.used || ctx.Err() != nil {
 			return err
@@ -39,112 +45,81 @@ func (u *unit) read(ctx context.Context) error {
 	return (&reader{unit: u, from: u.db.main}).run(ctx)
 }
 
-// reader is the Reader of an outermost unit.
+// reader is the [querier.Handle] behind the Reader of an outermost unit.
 type reader struct {
 	unit *unit
-	from source
+	from admission.Pool
 	done atomic.Bool
 
-	line     line // guards the rest
-	conn     *pgxpool.Conn
-	watchdog *watchdog // bounds the prepare of the statement on conn
-	used     bool
+	turn  querier.Turn // guards the rest
+	lease admission.Lease
+	used  bool
 }
 
 func (r *reader) run(ctx context.Context) error {
 	defer func() {
-		r.line.mu.Lock()
-		defer r.line.mu.Unlock()
+		r.turn.Lock()
+		defer r.turn.Unlock()
 		r.done.Store(true)
-		r.line.closeCursor()
-		r.disconnect(ctx) // only a panic leaves a connection here
+		r.turn.CloseCursor()
+		r.disconnect(ctx)
 	}()
-	err := r.unit.job.read(ctx, r)
-	r.unit.callersOwn = err != nil
+	err := r.unit.job.read(ctx, querier.Querier{Handle: r})
+	r.unit.last.callersOwn = err != nil
 	return err
 }
 
-func (r *reader) wire() *line { return &r.line }
+func (r *reader) Turn() *querier.Turn { return &r.turn }
 
-func (r *reader) admit(context.Context) error {
+func (r *reader) Admit(context.Context) error {
 	if r.done.Load() {
 		return ErrTxDone
 	}
 	return nil
 }
 
-func (r *reader) expose() *pgx.Conn {
-	r.line.mu.Lock()
-	defer r.line.mu.Unlock()
-	if r.conn == nil {
+func (r *reader) Expose() *pgx.Conn {
+	r.turn.Lock()
+	defer r.turn.Unlock()
+	if r.lease.Conn == nil {
 		return nil
 	}
-	return r.conn.Conn()
+	return r.lease.Pgx
 }
 
-// The settings last as long as the implicit transaction of the batch that they lead.
-const readSettingsSQL = `SELECT set_config('transaction_read_only', 'on', true), ` + commonSettings
-
-func (r *reader) ready(ctx context.Context, s statement) (*pgx.Conn, []step, error) {
-	if s.kind == sqltext.Control {
-		return nil, nil, errControl
+func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, _ []wire.Step, err error) {
+	if s.Kind == sqltext.Control {
+		return nil, nil, failure.ErrControl
 	}
+	u := r.unit
+	r.disconnect(ctx) // a panic may have left a connection here
 	r.used = true
-	conn, err := r.unit.acquire(ctx, r.from)
-	if err != nil {
+	if r.lease, err = u.acquire(ctx, r.from); err != nil {
 		return nil, nil, err
 	}
-	w := &watchdog{prepareLimit: r.unit.lockLimit()}
-	w.firstArg.textArg = textArg(r.unit.lockTimeout)
-	w.start(context.Background(), conn.Conn().PgConn()) // pgx watches ctx
-	w.takeOff()
-	r.conn, r.watchdog = conn, w
-	settings := step{sql: readSettingsSQL, args: []any{&w.firstArg, r.unit.label()}}
-	if s.kind == sqltext.Plain {
-		return conn.Conn(), []step{settings}, nil
+	u.watch.Took(r.from.Live)
+	r.lease.Tag = u.tagFor(u.settings, "")
+	steps := setting.ReadSteps(u.limits(), u.settings)
+	if s.Kind == sqltext.Plain {
+		return r.lease.Conn, steps, nil
 	}
-	if err := send(ctx, conn.Conn(), []step{{sql: "BEGIN READ ONLY"}, settings}); err != nil {
-		return nil, nil, r.settle(ctx, err, false)
+	if err := r.lease.Send(ctx, append([]wire.Step{{SQL: "BEGIN READ ONLY", Kind: wire.Control}}, steps...)).Err; err != nil {
+		return nil, nil, r.Settle(ctx, err, true)
 	}
-	return conn.Conn(), nil, nil
+	return r.lease.Conn, nil, nil
 }
 
-func (r *reader) settle(ctx context.Context, err error, _ bool) error {
-	if err != nil && r.conn.Conn().IsClosed() {
-		err = disconnection(ctx, err)
-	}
+func (r *reader) Settle(ctx context.Context, err error, _ bool) error {
+	r.lease.Finished(ctx)
+	err = outcome.Cause(err, ctx.Err(), r.lease.Status())
 	r.disconnect(ctx)
-	r.watchdog.rename(err)
-	return interruption(ctx, err)
+	return err
 }
 
 func (r *reader) disconnect(ctx context.Context) {
-	if r.conn != nil {
-		if r.watchdog.touchDown(); r.watchdog.fired {
-			closeNow(ctx, r.conn.Conn()) // a late cancel request must not hit the next user
-		}
-		rollback(ctx, r.conn.Conn())
-		r.unit.giveBack(r.conn)
-		r.conn = nil
+	if r.lease.Conn != nil {
+		r.unit.watch.GaveBack()
+		r.lease.Release(ctx)
+		r.lease = admission.Lease{}
 	}
-}
-
-func (r *reader) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	return exec(ctx, r, sql, args)
-}
-
-func (r *reader) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return query(ctx, r, sql, args)
-}
-
-func (r *reader) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return firstRow(query(ctx, r, sql, args))
-}
-
-func (r *reader) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return sendBatch(ctx, r, b)
-}
-
-func (r *reader) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	return copyFrom(ctx, r, table, columns, rows)
 }

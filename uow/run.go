@@ -6,11 +6,12 @@ import (
 	"fmt"
 
 	"github.com/pguow/pguow/internal/callsite"
+	"github.com/pguow/pguow/internal/wire"
 	"github.com/pguow/pguow/lockorder"
 )
 
 // Runner is a [*DB] or a [*Tx]. A service method that takes one works alone, as its own
-// transaction, and inside a larger unit, as a savepoint.
+// transaction, and inside a larger unit, as a savepoint or with [Options].Join.
 type Runner interface {
 	Do(ctx context.Context, o Options, fn func(context.Context, *Tx) error) error
 
@@ -24,9 +25,16 @@ type job struct {
 	locks func() lockorder.Set                // optional
 	write func(context.Context, *Tx) error
 
-	// oneFlight sends writes together with BEGIN and COMMIT, and calls nothing.
-	oneFlight bool
-	writes    []step
+	writes []wire.Step // of an Apply, in place of write; never nil there
+}
+
+func (j job) isApply() bool { return j.writes != nil }
+
+func (j job) check(o Options) error {
+	if j.write == nil && !j.isApply() {
+		return errNilCallback
+	}
+	return o.check()
 }
 
 // Do runs fn in a transaction that holds o.Locks, commits if fn returns nil, and then runs

@@ -2,16 +2,16 @@ package uow
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pguow/pguow/hooks"
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/live"
-	"github.com/pguow/pguow/internal/sqltext"
+	"github.com/pguow/pguow/internal/querier"
+	"github.com/pguow/pguow/internal/setting"
+	"github.com/pguow/pguow/internal/txn"
 )
 
 // Tx is a callback's transaction. It has the methods that sqlc and scany ask for, but no
@@ -24,152 +24,89 @@ import (
 // return no error then log one. It runs one statement at a time: a second one, under open
 // rows or from another goroutine, is [ErrTxBusy].
 type Tx struct {
-	txn         *txn
-	ctx         context.Context // the callback's, for a queue that flushes itself
-	parent      *Tx             // nil for the outermost
-	mark        live.Mark
-	lockTimeout string
+	attempt *attempt
+	ctx     context.Context // the callback's, for what is sent without one
+	parent  *Tx             // nil for the outermost
+	mark    live.Mark
+	done    bool
+
+	// What is in force while it is the innermost.
 	readOnly    bool
-	done        bool
+	configured  setting.List // what Config.Settings gave
+	slots       int          // in which the server keeps the settings that inner units have replaced
+	ownSettings bool         // it or an inner unit around it has changed any, but for the lock timeout
+	tag         string       // of the connection
 }
+
+func (tx *Tx) querier() querier.Querier { return querier.Querier{Handle: (*handle)(tx)} }
 
 // Exec sends the queue and sql, in one round trip. It is pgx's Exec otherwise.
 func (tx *Tx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	return exec(ctx, tx, sql, args)
+	return tx.querier().Exec(ctx, sql, args...)
 }
 
 // Query sends the queue and sql, in one round trip. It is pgx's Query otherwise.
 func (tx *Tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return query(ctx, tx, sql, args)
+	return tx.querier().Query(ctx, sql, args...)
 }
 
 // QueryRow sends the queue and sql, in one round trip. It is pgx's QueryRow otherwise.
 func (tx *Tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return firstRow(query(ctx, tx, sql, args))
+	return tx.querier().QueryRow(ctx, sql, args...)
 }
 
 // SendBatch sends the queue and b, in one round trip. It is pgx's SendBatch otherwise.
 func (tx *Tx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return sendBatch(ctx, tx, b)
+	return tx.querier().SendBatch(ctx, b)
 }
 
 // CopyFrom sends the queue, and then is pgx's CopyFrom.
 func (tx *Tx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	return copyFrom(ctx, tx, table, columns, rows)
+	return tx.querier().CopyFrom(ctx, table, columns, rows)
 }
 
-// BeforeCommit registers fn to run after the outermost callback, in order and under its
-// rules. An error fails the attempt. fn is dropped with a [Tx.Do] that rolls back.
-func (tx *Tx) BeforeCommit(fn func(context.Context, *Tx) error) {
-	tx.register("BeforeCommit", callsite.Caller(), nilHook(fn == nil), func(t *txn) { t.beforeCommit = append(t.beforeCommit, fn) })
-}
-
-// AfterCommit registers fn to run once the outermost unit has committed and its connection
-// is back in the pool, before that unit returns. fn is dropped with an attempt that is
-// retried and with a [Tx.Do] that rolls back. Its error goes to [Config].OnHookError.
-func (tx *Tx) AfterCommit(fn hooks.Func) {
-	tx.register("AfterCommit", callsite.Caller(), nilHook(fn == nil), func(t *txn) { t.unit.hooks.AfterCommit(fn) })
-}
-
-// AfterRollback registers fn to run when the outermost unit has ended, if that unit or the
-// [Tx.Do] in force rolled back. fn is dropped with an attempt that is retried, and after
-// [ErrCommitUnknown]. Its error goes to [Config].OnHookError.
-func (tx *Tx) AfterRollback(fn func(ctx context.Context, cause error) error) {
-	tx.register("AfterRollback", callsite.Caller(), nilHook(fn == nil), func(t *txn) { t.unit.hooks.AfterRollback(fn) })
+// Queue adds a write whose answer is not needed. Queued statements keep program order: they
+// go out before the next statement and in its round trip, or else with COMMIT. The arguments
+// must not be changed afterwards. A write whose row count matters uses Exec.
+//
+// Any failure fails the unit, with an error that names the statement and this line. A queue
+// of 1,000 flushes itself. A statement other than a query or a change of rows, such as CREATE
+// or SET, takes a round trip of its own, since later statements may depend on it.
+func (tx *Tx) Queue(sql string, args ...any) {
+	step, invalid := txn.Write(sql, args, callsite.Caller())
+	full := false
+	tx.register("Queue", step.Site, invalid, func(a *attempt) { full = a.txn.Queue(step) })
+	// Under open rows the queue grows on.
+	if t := &tx.attempt.txn; full && querier.Enter(context.Background(), (*handle)(tx)) == nil {
+		defer t.Turn.Unlock()
+		if err := t.Check(tx.ctx); err != nil {
+			_ = t.Fail(err)
+			return
+		}
+		_ = t.Flush(tx.ctx) // an error has failed the unit
+	}
 }
 
 // Attempt counts the attempts of the outermost unit, from 1.
-func (tx *Tx) Attempt() int { return tx.txn.attempt }
-
-func nilHook(isNil bool) error {
-	if isNil {
-		return errors.New("the function is nil")
-	}
-	return nil
-}
+func (tx *Tx) Attempt() int { return tx.attempt.number }
 
 // register runs add for a method that cannot return an error. Any error fails the unit instead.
-func (tx *Tx) register(method string, site callsite.Site, invalid error, add func(*txn)) {
-	t := tx.txn
-	t.mu.Lock()
+func (tx *Tx) register(method string, site callsite.Site, invalid error, add func(*attempt)) {
+	a := tx.attempt
+	a.mu.Lock()
 	err := tx.admitLocked(context.Background())
 	if err == nil {
 		err = invalid
 	}
+	late := a.root.done
 	if err == nil {
-		add(t)
-	} else if !t.root.done {
-		t.failLocked(fmt.Errorf("%s at %v: %w", method, site, err))
+		add(a)
+	} else if !late {
+		_ = a.txn.Fail(fmt.Errorf("%s at %v: %w", method, site, err))
 	}
-	late := t.root.done
-	t.mu.Unlock()
+	a.mu.Unlock()
 	if late {
-		t.unit.db.logger().ErrorContext(tx.ctx, "uow: "+method+" after the unit's callback has no effect", "unit", t.unit.Name, "site", site.String(), "error", ErrTxDone)
+		a.unit.db.watch.Log().ErrorContext(tx.ctx, "uow: "+method+" after the unit's callback has no effect",
+			"unit", a.unit.watch.Name, "site", site.String(), "error", ErrTxDone)
 	}
-}
-
-func (tx *Tx) wire() *line { return &tx.txn.line }
-
-func (tx *Tx) admit(ctx context.Context) error {
-	tx.txn.mu.Lock()
-	defer tx.txn.mu.Unlock()
-	return tx.admitLocked(ctx)
-}
-
-// admitLocked lets an outer handle be used during a Tx.Do only by that Do's own code.
-// Anyone else's statement would be undone with a savepoint that they know nothing of.
-func (tx *Tx) admitLocked(ctx context.Context) error {
-	inner := tx.txn.current
-	switch {
-	case tx.done:
-		return ErrTxDone
-	case inner != tx && ctx.Value(tx.txn) != any(inner) && live.OnStack(func(m *live.Mark) bool { return m == &inner.mark }) == nil:
-		return ErrTxBusy
-	}
-	return nil
-}
-
-// end finishes tx, and any inner handle that another goroutine has left running. The line is held.
-func (tx *Tx) end() {
-	t := tx.txn
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for ; !tx.done; t.current = t.current.parent {
-		if t.current.done = true; t.current != tx {
-			t.failLocked(errLeftRunning)
-		}
-	}
-}
-
-func (tx *Tx) expose() *pgx.Conn {
-	if errors.Is(tx.admit(tx.ctx), ErrTxDone) {
-		return nil
-	}
-	tx.txn.exposed.Store(true)
-	return tx.txn.conn
-}
-
-func (tx *Tx) ready(ctx context.Context, s statement) (*pgx.Conn, []step, error) {
-	t := tx.txn
-	if s.kind == sqltext.Control {
-		return nil, nil, t.fail(errControl)
-	}
-	if err := t.check(ctx); err != nil {
-		return nil, nil, err
-	}
-	if t.latest = s.sql; s.kind == sqltext.Solo {
-		t.exposed.Store(true) // it may be the name of a prepared COMMIT
-		return t.conn, nil, t.flush(ctx)
-	}
-	lock, err := tx.expect(s.intent)
-	if err != nil {
-		return nil, nil, err
-	}
-	ahead, err := t.takeQueue(ctx)
-	t.sending = len(ahead) > 0
-	return t.conn, append(ahead, lock...), err
-}
-
-func (tx *Tx) settle(ctx context.Context, err error, fatal bool) error {
-	return tx.txn.settle(ctx, err, fatal)
 }

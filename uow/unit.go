@@ -4,42 +4,38 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"reflect"
-	"slices"
-	"strings"
-	"sync/atomic"
-	"time"
 
-	"github.com/jackc/pgx/v5"
-
-	"github.com/pguow/pguow/hooks"
+	"github.com/pguow/pguow/internal/admission"
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
-	"github.com/pguow/pguow/lockorder"
+	"github.com/pguow/pguow/internal/observe"
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/retry"
 )
 
 // unit is one outermost unit of work, across its attempts.
 type unit struct {
-	live.Unit
-	mark    live.Mark
-	ctx     unitContext
 	db      *DB
 	options Options
 	job     job
 	policy  retry.Policy
+	watch   observe.Unit
+	mark    live.Mark
+	ctx     admission.UnitContext
 
-	lockTimeout string // as the server takes it
-	attempts    int
-	learned     []locks.Request // found on the way by attempts that had to restart
-	hooks       hooks.List      // of the current attempt; txn.mu guards it during the callback
-	callersOwn  bool            // the current attempt's error is the caller's, not ours
+	configured, settings setting.List // the Config's, and all
+	learned              locks.Learned
+	last                 result
+}
 
-	slow       *time.Timer
-	loggedSlow atomic.Bool
-	seen       observation
+// result is what an attempt leaves behind, besides its error.
+type result struct {
+	hooks      hookList
+	called     bool // the callback ran
+	callersOwn bool // the error is the caller's, not ours
+	unknown    bool // nobody knows whether it committed
+	sharedSQL  bool // it used statements that were prepared under another search_path
 }
 
 func (db *DB) run(ctx context.Context, o Options, j job) (err error) {
@@ -47,150 +43,88 @@ func (db *DB) run(ctx context.Context, o Options, j job) (err error) {
 	if err := j.check(o); err != nil {
 		return named(name, err)
 	}
-	if err := refuseNested(ctx, db.main.live); err != nil {
+	if err := admission.RefuseNested(ctx, db.main.Live); err != nil {
 		return err
+	}
+	u := &unit{db: db, options: o, job: j, policy: *cmp.Or(o.Retry, &db.config.Retry)}
+	if u.configured, u.settings, err = db.config.settings(ctx, o, nil); err != nil {
+		return named(name, err)
 	}
 	if err := db.admit(ctx); err != nil {
 		return named(name, err)
 	}
 	defer db.dismiss()
 
-	u := &unit{db: db, options: o, job: j, policy: *cmp.Or(o.Retry, &db.config.Retry), lockTimeout: db.lockTimeout}
-	u.Name, u.Site, u.Pool, u.Started = name, j.site, db.main.live, time.Now()
-	u.mark.Unit, u.ctx = &u.Unit, unitContext{u.beginReport(ctx), &u.Unit}
-	if o.LockTimeout != 0 {
-		u.lockTimeout = setting(o.LockTimeout)
-	}
+	u.mark.Unit = &u.watch.Unit
+	u.ctx = admission.UnitContext{Context: u.watch.Begin(ctx, &db.watch, name, j.site), Unit: u.mark.Unit}
 	u.mark.Run(func() { err = u.run(&u.ctx) })
 	return err
 }
 
-func (j job) check(o Options) error {
-	if j.write == nil && !j.oneFlight {
-		return errNilCallback
-	}
-	return o.check()
-}
-
-var errAbandoned = errors.New("uow: the unit panicked or its goroutine exited")
-
 // run makes the attempts, and then runs the hooks of the last one.
 func (u *unit) run(ctx context.Context) (err error) {
-	defer u.enter(live.Done)
-	err = errAbandoned
-	defer func() { u.endReport(err) }()
+	err = failure.ErrAbandoned
+	defer func() { u.watch.End(err, u.last.unknown) }()
 	defer func() { u.runHooks(ctx, err) }()
 
 	result := retry.Do(ctx, u.policy, func(ctx context.Context) error {
-		err := u.observedAttempt(ctx)
-		if err == errRehearsed { //nolint:errorlint // never wrapped
-			err = u.observedAttempt(ctx)
+		for {
+			if again, err := u.watchedAttempt(ctx); !again {
+				return err
+			}
 		}
-		if err != nil {
-			u.enter(live.BackingOff)
-		}
-		return err
 	})
-	if _, gaveUp := result.(*failure.GaveUp); result != nil && (gaveUp || !u.callersOwn) { //nolint:errorlint // retry.Do's own
-		return named(u.Name, result)
+	if _, gaveUp := result.(*failure.GaveUp); result != nil && (gaveUp || !u.last.callersOwn) { //nolint:errorlint // retry.Do's own
+		return named(u.watch.Name, result)
 	}
 	return result
 }
 
+// errRehearsed discards a first attempt for uowtest.RetryOnce.
+var errRehearsed = errors.New("uow: first attempt discarded")
+
+// watchedAttempt makes an attempt, and reports whether another follows that the retry policy does not count.
+func (u *unit) watchedAttempt(ctx context.Context) (again bool, err error) {
+	ctx, u.last = u.watch.BeginAttempt(ctx), result{}
+	err = failure.ErrAbandoned
+	defer func() { err = u.watch.EndAttempt(ctx, err) }()
+	switch err := u.attempt(ctx); {
+	case err == errRehearsed: //nolint:errorlint // never wrapped
+		return true, nil
+	case u.last.sharedSQL && u.db.schemas.Separate(err):
+		return !u.last.called, failure.Matching(failure.ErrStaleSchema, err)
+	default:
+		return false, err
+	}
+}
+
 // attempt takes the phases in order. Whatever happens, it returns holding nothing.
 func (u *unit) attempt(ctx context.Context) (err error) {
-	u.attempts++
-	u.hooks, u.callersOwn = hooks.List{}, false
-	u.Update(func(s *live.State) { s.Attempt, s.Locks = u.attempts, nil })
-
 	if err := u.read(ctx); err != nil {
 		return err
 	}
-	plan, err := u.plan()
-	if err != nil {
+	a := u.newAttempt(ctx)
+	defer func() { err = a.release(ctx, err) }()
+	if err := a.open(ctx); err != nil || u.job.isApply() {
 		return err
 	}
-	t, err := u.connect(ctx)
-	if err != nil {
+	if err := a.call(ctx); err != nil {
 		return err
 	}
-	defer func() { err = t.release(ctx, err) }()
-
-	if u.job.oneFlight {
-		return t.apply(ctx, plan, u.job.writes)
-	}
-	if err := t.open(ctx, plan); err != nil {
-		return err
-	}
-	if err := t.call(ctx); err != nil {
-		return err
-	}
-	return t.commit(ctx)
+	return a.commit(ctx)
 }
 
-// plan orders the locks that open the attempt.
-func (u *unit) plan() (locks.Plan, error) {
-	requests := append(u.job.requests(u.options), u.learned...)
-	plan, err := u.db.planLocks(requests, u.options.Isolation, u.options.ReadOnly)
-	if err == nil && u.job.oneFlight {
-		err = plan.Enforce(requests)
-	}
-	u.Update(func(s *live.State) { s.Locks = slices.Clip(requests) })
-	return plan, err
+func (u *unit) limits() setting.Limits {
+	return setting.Limits{Lock: cmp.Or(u.options.LockTimeout, u.db.config.LockTimeout), Idle: u.db.config.IdleTimeout, Unit: u.watch.Name}
 }
 
-func (j job) requests(o Options) []locks.Request {
-	var fromState lockorder.Set
-	if j.locks != nil {
-		fromState = j.locks()
+// tagFor returns what keeps apart the statements that are prepared under settings, or else outer.
+func (u *unit) tagFor(settings setting.List, outer string) string {
+	path, set := settings.SearchPath()
+	if !set {
+		return outer
 	}
-	return requestsOf(o.Locks, fromState)
-}
-
-func requestsOf(sets ...lockorder.Set) []locks.Request {
-	var requests []locks.Request
-	for _, set := range sets {
-		requests = slices.Grow(requests, len(set))
-		for _, l := range set {
-			requests = append(requests, locks.RequestOf(l))
-		}
-	}
-	return requests
-}
-
-func (db *DB) planLocks(requests []locks.Request, isolation pgx.TxIsoLevel, readOnly bool) (locks.Plan, error) {
-	plan, err := locks.NewPlan(requests)
-	switch {
-	case err != nil:
-		return nil, err
-	case plan.HasAdvisory() && strictness(isolation) > 1:
-		return nil, locks.ErrAdvisoryIsolation
-	case plan.HasRows() && readOnly:
-		return nil, errors.New("PostgreSQL refuses row locks in a read-only transaction: drop ReadOnly, or the locks")
-	}
-	return plan, db.tables.Admit(plan)
-}
-
-func (u *unit) runHooks(ctx context.Context, outcome error) {
-	u.enter(live.Hooks)
-	if reflect.ValueOf(&u.hooks).Elem().IsZero() { // none was registered
-		return
-	}
-	u.hooks.Timeout = u.db.config.HookTimeout
-	u.hooks.OnError = u.hookFailed
-	u.hooks.Run(u.seen.report.BeginStep(ctx, live.Hooks), outcome)
-}
-
-func (u *unit) hookFailed(ctx context.Context, err error) {
-	u.seen.report.HookFailed(summarize(err))
-	if report := u.db.config.OnHookError; report != nil {
-		report(ctx, err)
-		return
-	}
-	u.db.logger().ErrorContext(ctx, "uow: hook failed", "unit", u.Name, "site", u.Site.String(), "error", failure.Loggable(err))
-}
-
-// named puts a unit's name before an error of ours.
-func named(name string, err error) error {
-	return &worded{fmt.Sprintf("uow: unit %q: %s", name, strings.TrimPrefix(err.Error(), "uow: ")), []error{err}}
+	tag := u.db.schemas.Tag(path)
+	u.last.sharedSQL = u.last.sharedSQL || tag == ""
+	return tag
 }

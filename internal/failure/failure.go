@@ -1,4 +1,4 @@
-// Package failure holds the errors that several packages raise and package retry acts on.
+// Package failure holds the errors that several packages raise or act on, and reads pgx's.
 package failure
 
 import (
@@ -12,14 +12,28 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// The public packages export the first three under the same names.
+// The public packages export these under the same names, and explain them.
 var (
 	ErrCommitUnknown = errors.New("commit outcome unknown")
 	ErrExhausted     = errors.New("retries exhausted")
 	ErrConflict      = errors.New("version conflict")
+	ErrNested        = errors.New("uow: second connection refused")
+	ErrPoolExhausted = errors.New("uow: pool exhausted")
+	ErrTxDone        = errors.New("uow: the Tx or Reader has ended: do not keep it past its function")
+	ErrTxBusy        = errors.New("uow: the Tx or Reader is busy: close the open rows or batch first, and use it from one goroutine at a time")
+)
 
+var (
+	// ErrAbandoned stands for the result of a function that never returned one.
+	ErrAbandoned = errors.New("uow: the unit panicked or its goroutine exited")
+	// ErrEscaped is a transaction that someone else has ended.
+	ErrEscaped = fmt.Errorf("%w: the transaction was ended behind the unit's back, so part of its work may be committed: do not send COMMIT or ROLLBACK through Conn", ErrCommitUnknown)
+	// ErrControl refuses SQL that would begin or end a transaction or savepoint.
+	ErrControl = errors.New("uow: transaction control is refused in a unit: return nil to commit, an error to roll back, and use tx.Do for a savepoint")
 	// ErrBusy is a lock that was taken and could not be waited for in order.
 	ErrBusy = errors.New("held by another transaction and out of order, so the unit must restart")
+	// ErrNothingLearned goes with an ErrBusy whose lock the next attempt cannot wait for either.
+	ErrNothingLearned = errors.New("the lock cannot be taken up front")
 	// ErrLost is a connection lost under work that is known to have written nothing.
 	ErrLost = errors.New("connection lost")
 	// ErrStaleSchema is a statement built for a table that has changed since.

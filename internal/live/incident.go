@@ -17,12 +17,13 @@ type Failure struct {
 // Kind is a class of errors, as spans and metrics name it.
 type Kind string
 
-// The kinds that are counted on their own. Package uow names the others.
+// The kinds that are counted on their own. Package explain names the others.
 const (
 	Deadlock        Kind = "deadlock"
 	LockTimeout     Kind = "lock_timeout"
 	VersionConflict Kind = "version_conflict"
 	CommitUnknown   Kind = "commit_unknown"
+	Other           Kind = "other"
 )
 
 // Incident is an attempt that failed.

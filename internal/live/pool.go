@@ -22,6 +22,7 @@ type Pool struct {
 	Callbacks      atomic.Int64 // callbacks of units that are running
 	Timeouts       atomic.Int64 // waits that ended in ErrPoolExhausted
 	AcquireTimeout atomic.Int64 // a time.Duration, for direct use of a guarded pool; zero: the default
+	KnownUnguarded atomic.Bool  // there is no need to say so again
 	RetryOnce      atomic.Bool  // tests only: discard each unit's first attempt
 
 	Deadlocks, Retries Incidents

@@ -29,3 +29,23 @@ func TableOf[T interface{ inner() *Table }](table T) *Table { return table.inner
 
 // RequestOf returns the request behind a lockorder.Lock.
 func RequestOf[L interface{ inner() Request }](lock L) Request { return lock.inner() }
+
+// MissingHandle hides a table's name and a message in a lockorder.MissingError.
+type MissingHandle struct{ table, message string }
+
+// HideMissing returns the handle.
+func HideMissing(table, message string) MissingHandle { return MissingHandle{table, message} }
+
+func (h MissingHandle) missing() MissingHandle { return h }
+
+// MissingIn returns what is behind the first lockorder.MissingError in err's tree, if any.
+func MissingIn(err error) (table, message string) {
+	type hiding interface {
+		error
+		missing() MissingHandle
+	}
+	if e, ok := errors.AsType[hiding](err); ok {
+		return e.missing().table, e.missing().message
+	}
+	return "", ""
+}

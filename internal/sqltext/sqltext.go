@@ -1,7 +1,10 @@
 // Package sqltext tells what kind of statement a string of SQL is, without parsing it.
 package sqltext
 
-import "strings"
+import (
+	"iter"
+	"strings"
+)
 
 // Kind says how a string of SQL may be sent.
 type Kind uint8
@@ -16,35 +19,17 @@ const (
 	Control
 )
 
-// Classify returns the kind of sql.
+// Classify returns the kind of sql, which may also be the name of a prepared statement.
 func Classify(sql string) Kind {
 	kind, statements := Solo, 0
-	inBody := false // between BEGIN ATOMIC and its END
-	for rest := skipBlank(sql); rest != ""; rest = skipBlank(rest) {
-		if rest[0] == ';' {
-			rest = rest[1:]
-			continue
-		}
-		first, after := word(rest)
-		switch {
-		case inBody:
-			inBody = !strings.EqualFold(first, "end")
-		case oneOf(first, "select", "insert", "update", "delete", "with", "merge", "values", "table", "notify") || rest[0] == '(':
+	for statement := range split(sql) {
+		switch first, after := keyword(statement); {
+		case oneOf(first, "select", "insert", "update", "delete", "with", "merge", "values", "table", "notify") || statement[0] == '(':
 			kind = Plain
-		case oneOf(first, "begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release"):
+		case controls(first, skipBlank(after)):
 			return Control
-		case strings.EqualFold(first, "prepare"):
-			if second, _ := word(skipBlank(after)); strings.EqualFold(second, "transaction") {
-				return Control
-			}
 		}
 		statements++
-		if !strings.Contains(rest, ";") {
-			break
-		}
-		var opensBody bool
-		rest, opensBody = skipStatement(rest)
-		inBody = inBody || opensBody && strings.EqualFold(first, "create")
 	}
 	if statements != 1 {
 		return Solo
@@ -52,113 +37,76 @@ func Classify(sql string) Kind {
 	return kind
 }
 
-// skipStatement returns what follows the first statement of s, from its semicolon on.
-func skipStatement(s string) (rest string, opensBody bool) {
-	previous := ""
-	for s = skipBlank(s); s != "" && s[0] != ';'; s = skipBlank(s) {
-		current, _ := word(s)
-		s = skipToken(s)
-		if strings.EqualFold(previous, "begin") && strings.EqualFold(current, "atomic") {
-			next, _ := word(skipBlank(s))
-			opensBody = !strings.EqualFold(next, "end")
+// controls reads on past the first word: "end session" can only be a prepared statement's name.
+func controls(first, after string) bool {
+	second, _ := keyword(after)
+	alone := after == "" || after[0] == ';'
+	switch {
+	case oneOf(first, "begin"):
+		return alone || oneOf(second, "work", "transaction", "isolation", "read", "not", "deferrable")
+	case oneOf(first, "commit", "end", "rollback", "abort"):
+		return alone || oneOf(second, "work", "transaction", "and", "to", "prepared")
+	case oneOf(first, "start", "prepare"):
+		return oneOf(second, "transaction")
+	}
+	return oneOf(first, "savepoint", "release") && !alone
+}
+
+// TakesNoSnapshot reports whether the first statement of sql, and whether all of them, run without
+// a snapshot. One that is taken before them changes what they mean, or makes them fail.
+func TakesNoSnapshot(sql string) (first, all bool) {
+	for statement := range split(sql) {
+		if word, _ := keyword(statement); !oneOf(word, "lock", "set", "reset", "show", "listen", "unlisten", "savepoint") {
+			return first, false
 		}
-		previous = current
+		first = true
 	}
-	return s, opensBody
+	return first, first
 }
 
-// skipToken drops the word, literal, quoted name or sign that s begins with.
-func skipToken(s string) string {
-	switch first, after := word(s); {
-	case strings.EqualFold(first, "e") && strings.HasPrefix(after, "'"):
-		return skipQuoted(after, true)
-	case first != "":
-		return after
-	case s[0] == '\'' || s[0] == '"':
-		return skipQuoted(s, false)
-	case s[0] == '$':
-		return skipDollarQuoted(s)
+// OnlyReads reports whether sql is a query that locks no row. What its functions do is not known.
+func OnlyReads(sql string) bool {
+	if first, _ := keyword(skipBlank(sql)); !oneOf(first, "select", "with", "values", "table", "show", "set") {
+		return false
 	}
-	return s[1:]
-}
-
-func skipQuoted(s string, backslashes bool) string {
-	for i := 1; i < len(s); i++ {
-		switch {
-		case backslashes && s[i] == '\\', s[i] == s[0] && i+1 < len(s) && s[i+1] == s[0]:
-			i++
-		case s[i] == s[0]:
-			return s[i+1:]
+	for s := skipBlank(sql); s != ""; s = skipBlank(skipToken(s)) {
+		if current, _ := word(s); oneOf(current, "insert", "update", "delete", "merge", "share") {
+			return false
 		}
 	}
-	return ""
+	return true
 }
 
-func skipDollarQuoted(s string) string {
-	end := 1
-	for end < len(s) && (isLetter(s[end]) || end > 1 && isDigit(s[end])) {
-		end++
-	}
-	if end == len(s) || s[end] != '$' {
-		return s[1:] // a parameter
-	}
-	_, rest, _ := strings.Cut(s[end+1:], s[:end+1])
-	return rest
-}
-
-// skipBlank drops leading white space and comments.
-func skipBlank(s string) string {
-	for s != "" {
-		switch {
-		case s[0] == ' ' || '\t' <= s[0] && s[0] <= '\r':
-			s = s[1:]
-		case strings.HasPrefix(s, "--"):
-			end := strings.IndexAny(s, "\r\n")
-			if end < 0 {
-				return ""
+// split yields sql from the start of each of its statements.
+func split(sql string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		inBody := false // between BEGIN ATOMIC and its END
+		for rest := skipBlank(sql); rest != ""; rest = skipBlank(rest) {
+			if rest[0] == ';' {
+				rest = rest[1:]
+				continue
 			}
-			s = s[end:]
-		case strings.HasPrefix(s, "/*"):
-			s = skipComment(s)
-		default:
-			return s
-		}
-	}
-	return s
-}
-
-func skipComment(s string) string {
-	for depth := 0; s != ""; {
-		switch {
-		case strings.HasPrefix(s, "/*"):
-			depth, s = depth+1, s[2:]
-		case strings.HasPrefix(s, "*/"):
-			if depth, s = depth-1, s[2:]; depth == 0 {
-				return s
+			first, _ := word(rest)
+			if inBody {
+				inBody = !oneOf(first, "end")
+			} else if !yield(rest) {
+				return
 			}
-		default:
-			s = s[1:]
+			if !strings.Contains(rest, ";") {
+				return
+			}
+			var opensBody bool
+			rest, opensBody = skipStatement(rest)
+			inBody = inBody || opensBody && oneOf(first, "create")
 		}
 	}
-	return s
 }
 
-func word(s string) (first, rest string) {
-	end := 0
-	for end < len(s) && (isLetter(s[end]) || end > 0 && (isDigit(s[end]) || s[end] == '$')) {
-		end++
+// keyword is word, but not for the start of a name such as "release-hold" or "update.stock".
+func keyword(s string) (first, rest string) {
+	first, rest = word(s)
+	if rest != "" && !strings.ContainsRune(`;("'*$`, rune(rest[0])) && skipBlank(rest) == rest {
+		return "", s
 	}
-	return s[:end], s[end:]
+	return first, rest
 }
-
-func oneOf(word string, keywords ...string) bool {
-	for _, keyword := range keywords {
-		if len(word) == len(keyword) && strings.EqualFold(word, keyword) {
-			return true
-		}
-	}
-	return false
-}
-
-func isLetter(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' || c == '_' || c >= 0x80 }
-func isDigit(c byte) bool  { return '0' <= c && c <= '9' }

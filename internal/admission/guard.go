@@ -1,8 +1,9 @@
-package uow
+package admission
 
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -10,15 +11,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/callsite"
+	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
 )
 
-// Guard makes the pool built from cfg refuse a connection, with [ErrNested], to the callback
-// of a unit that holds one already, and end any other wait with [ErrPoolExhausted] after
-// [Config].AcquireTimeout. It keeps cfg's tracer, so set that first.
-//
-// The guard sees the callback's context on any goroutine, and any context on the callback's
-// goroutine. It cannot see another goroutine with an unrelated context.
+// Guard adds the guard to the tracer of cfg.
 func Guard(cfg *pgxpool.Config) {
 	switch tracer := cfg.ConnConfig.Tracer.(type) {
 	case guard:
@@ -27,6 +24,20 @@ func Guard(cfg *pgxpool.Config) {
 	default:
 		cfg.ConnConfig.Tracer = multitracer.New(tracer, guard{})
 	}
+}
+
+// Guarded reports whether the guard is among the tracers of pool.
+func Guarded(pool *pgxpool.Pool) bool {
+	tracer, _ := pool.Config().ConnConfig.Tracer.(pgxpool.AcquireTracer)
+	return guards(tracer)
+}
+
+func guards(tracer pgxpool.AcquireTracer) bool {
+	if several, ok := tracer.(*multitracer.Tracer); ok {
+		return slices.ContainsFunc(several.PoolAcquireTracers, guards)
+	}
+	_, is := tracer.(guard)
+	return is
 }
 
 // guard is a pgx tracer, because only a tracer runs before the wait for a connection.
@@ -42,11 +53,11 @@ func (guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpoo
 	if waitIn(ctx, pool) != nil {
 		return ctx // a unit's own, or guarded twice
 	}
-	from := source{pool, live.Of(pool)}
-	if err := refuseNested(ctx, from.live); err != nil {
+	from := Of(pool)
+	if err := RefuseNested(ctx, from.Live); err != nil {
 		return refusal{ctx, err}
 	}
-	w := startWait(ctx, from, time.Duration(from.live.AcquireTimeout.Load()))
+	w := startWait(ctx, from, time.Duration(from.Live.AcquireTimeout.Load()))
 	w.direct = true
 	return w
 }
@@ -55,7 +66,7 @@ func (guard) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpo
 	if w := waitIn(ctx, pool); w != nil && w.direct {
 		w.end()
 		if data.Conn != nil {
-			w.from.live.Lend(data.Conn, callsite.Capture())
+			w.from.Live.Lend(data.Conn, callsite.Capture())
 		}
 	}
 }
@@ -79,7 +90,8 @@ var finished = func() chan struct{} {
 func (refusal) Done() <-chan struct{} { return finished }
 func (r refusal) Err() error          { return r.err }
 
-func refuseNested(ctx context.Context, pool *live.Pool) error {
+// RefuseNested returns ErrNested if ctx or this goroutine belongs to the callback of a unit of pool.
+func RefuseNested(ctx context.Context, pool *live.Pool) error {
 	if _, refused := ctx.(refusal); refused {
 		return ctx.Err()
 	}
@@ -91,23 +103,30 @@ func refuseNested(ctx context.Context, pool *live.Pool) error {
 		return nil
 	}
 	u.Refusals.Add(1)
-	var err error = &worded{
-		fmt.Sprintf("uow: unit %q asked its pool for a second connection at %v: use the Tx (it is a Runner too), or move the call to Read or AfterCommit", u.Name, callsite.Capture()),
-		[]error{ErrNested},
-	}
+	err := failure.Worded(fmt.Sprintf("uow: unit %q asked its pool for a second connection at %v: "+
+		"use the Tx (it is a Runner too), or move the call to Read or AfterCommit", u.Name, callsite.Capture()), failure.ErrNested)
 	pool.Refusal.Store(&err)
 	return err
 }
 
 func calling(phase live.Phase) bool { return phase == live.Calling }
-func running(phase live.Phase) bool { return phase != live.Done }
+
+// InCallback reports whether ctx or this goroutine belongs to the callback of a unit of pool.
+func InCallback(ctx context.Context, pool *live.Pool) bool {
+	return enclosing(ctx, pool, calling) != nil
+}
+
+// InUnit is InCallback for any phase of a unit.
+func InUnit(ctx context.Context, pool *live.Pool) bool {
+	return enclosing(ctx, pool, func(phase live.Phase) bool { return phase != live.Done }) != nil
+}
 
 // enclosing returns a unit of pool, in a fitting phase, that ctx or this goroutine belongs to.
 func enclosing(ctx context.Context, pool *live.Pool, fits func(live.Phase) bool) *live.Unit {
 	// A hook's context names its finished unit, and under that perhaps the one that matters.
-	for c, ok := ctx.Value(pool).(*unitContext); ok; c, ok = c.Context.Value(pool).(*unitContext) {
-		if fits(c.unit.State().Phase) {
-			return c.unit
+	for c, ok := ctx.Value(pool).(*UnitContext); ok; c, ok = c.Context.Value(pool).(*UnitContext) {
+		if fits(c.Unit.State().Phase) {
+			return c.Unit
 		}
 	}
 	mark := live.OnStack(func(m *live.Mark) bool { return m.Unit != nil && m.Unit.Pool == pool && fits(m.Unit.State().Phase) })
@@ -117,14 +136,15 @@ func enclosing(ctx context.Context, pool *live.Pool, fits func(live.Phase) bool)
 	return mark.Unit
 }
 
-// unitContext carries a unit, under the key of its pool.
-type unitContext struct {
+// UnitContext carries a unit, under the key of its pool.
+type UnitContext struct {
 	context.Context
-	unit *live.Unit
+	Unit *live.Unit
 }
 
-func (c *unitContext) Value(key any) any {
-	if key == any(c.unit.Pool) {
+// Value implements [context.Context].
+func (c *UnitContext) Value(key any) any {
+	if key == any(c.Unit.Pool) {
 		return c
 	}
 	return c.Context.Value(key)

@@ -1,8 +1,8 @@
-package uow
+// Package explain adds to an error what the server leaves out, and tells which part of one may be shown.
+package explain
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"regexp"
@@ -14,9 +14,8 @@ import (
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/outcome"
 	"github.com/pguow/pguow/internal/sqltext"
-	"github.com/pguow/pguow/lockorder"
-	"github.com/pguow/pguow/retry"
 )
 
 const (
@@ -33,31 +32,17 @@ type deadlock struct {
 func (e *deadlock) Error() string { return e.cause.Error() + ": " + e.explanation }
 func (e *deadlock) Unwrap() error { return e.cause }
 
-// statementError is an error that knows its SQL, for when the server names no table.
-type statementError struct {
-	error
-	sql string
-}
-
-func (e *statementError) Unwrap() error { return e.error }
-
-func inStatement(sql string, err error) error {
-	if _, known := errors.AsType[*statementError](err); known {
-		return err
-	}
-	return &statementError{err, sql}
-}
-
-// explain adds to a deadlock or a lock timeout what the server's message leaves out.
-func (u *unit) explain(err error) error {
-	switch retry.Classify(err) {
-	case retry.Deadlock:
+// Wait adds to a deadlock or a lock timeout what was waited for, and behind whom.
+// victim is the attempt that failed with err.
+func Wait(err error, victim live.Tenure) error {
+	switch outcome.Classify(err) {
+	case outcome.Deadlock:
 		if _, told := errors.AsType[*deadlock](err); told { // by a unit of another pool, which the callback ran
 			return err
 		}
 		w := waitOf(err, deadlockCode)
-		return &deadlock{err, u.circle(w) + ". " + w.remedy()}
-	case retry.LockTimeout:
+		return &deadlock{err, circle(w, victim) + ". " + w.remedy()}
+	case outcome.LockTimeout:
 		if w := waitOf(err, lockTimeoutCode); !w.declared && w.relation != "" {
 			return fmt.Errorf("waiting for %s: %w", w.object(), err)
 		}
@@ -92,8 +77,8 @@ func waitOf(err error, code string) (w lockWait) {
 	if lockErr, ok := errors.AsType[*locks.Error](err); ok && failure.Code(lockErr) == code {
 		w.relation, w.declared = lockErr.Table, true
 	}
-	if in, ok := errors.AsType[*statementError](err); ok && w.relation == "" {
-		w.relation, w.inferred = sqltext.Target(in.sql), true
+	if in, ok := errors.AsType[*failure.StatementError](err); ok && w.relation == "" {
+		w.relation, w.inferred = sqltext.Target(in.SQL), true
 	}
 	return w
 }
@@ -151,25 +136,25 @@ func (w lockWait) object() string {
 }
 
 // circle names the parties to a deadlock, in the order in which they waited.
-func (u *unit) circle(w lockWait) string {
-	text := fmt.Sprintf("unit %q at %v waited for %s", u.Name, u.Site, w.object())
+func circle(w lockWait, victim live.Tenure) string {
+	text := fmt.Sprintf("unit %q at %v waited for %s", victim.Unit, victim.Site, w.object())
 	edges := waitEdge.FindAllStringSubmatch(w.detail, -1)
 	if len(edges) < 2 {
 		return text
 	}
 	var others []string
 	// The callback may have met the deadlock on another connection, and so on another server.
-	ours := strings.HasPrefix(w.detail, fmt.Sprintf("Process %d ", u.seen.tenure.PID))
+	ours := strings.HasPrefix(w.detail, fmt.Sprintf("Process %d ", victim.PID))
 	for _, edge := range edges[:len(edges)-1] { // the last leads back to the victim
 		pid, _ := strconv.ParseUint(edge[2], 10, 32)
 		xid, _ := strconv.ParseUint(strings.TrimPrefix(edge[1], "transaction "), 10, 32)
 		party := "backend pid " + edge[2]
-		if other, ok := u.seen.tenure.Blocker(uint32(pid), uint32(xid)); ok && ours {
+		if other, ok := victim.Blocker(uint32(pid), uint32(xid)); ok && ours {
 			party = fmt.Sprintf("unit %q at %v (pid %d)", other.Unit, other.Site, pid)
 		}
 		others = append(others, party)
 	}
-	return fmt.Sprintf("%s, behind %s, which waited for %q", text, strings.Join(others, ", which waited for "), u.Name)
+	return fmt.Sprintf("%s, behind %s, which waited for %q", text, strings.Join(others, ", which waited for "), victim.Unit)
 }
 
 // remedy gives the declaration that would have prevented a deadlock.
@@ -190,63 +175,4 @@ func (w lockWait) remedy() string {
 		return lead + "one lockorder.Advisory lock for the work that locks whole tables"
 	}
 	return lead + fmt.Sprintf("each row that is written or locked: lockorder.NewTable[K](%q, keyColumn).%s(keys...)", cmp.Or(w.relation, "table"), mode)
-}
-
-// kinds names the errors that are told by a sentinel. The first that matches counts.
-var kinds = []struct {
-	sentinel error
-	kind     live.Kind
-}{
-	{ErrCommitUnknown, live.CommitUnknown},
-	{errAbandoned, "panic"},
-	{ErrNested, "second_connection"},
-	{ErrPoolExhausted, "pool_exhausted"},
-	{failure.ErrBusy, "lock_order"},
-	{failure.ErrConflict, live.VersionConflict},
-	{lockorder.ErrMissing, "missing_row"},
-	{context.Canceled, "canceled"},
-	{context.DeadlineExceeded, "deadline_exceeded"},
-}
-
-func kindOf(err error) live.Kind {
-	if reason := retry.Classify(err); reason != retry.None && reason != retry.Conflict {
-		return live.Kind(reason.String())
-	}
-	for _, k := range kinds {
-		if errors.Is(err, k.sentinel) {
-			return k.kind
-		}
-	}
-	if failure.Server(err) != nil {
-		return "server"
-	}
-	return "other"
-}
-
-// summarize returns the part of err that may leave the process.
-func summarize(err error) (f live.Failure) {
-	if err == nil {
-		return f
-	}
-	f.Kind = kindOf(err)
-	if pgErr := failure.Server(err); pgErr != nil {
-		f.SQLState, f.Table = pgErr.Code, pgErr.TableName
-	}
-	if e, ok := errors.AsType[*locks.Error](err); ok {
-		f.Table = e.Table
-	} else if e, ok := errors.AsType[*lockorder.MissingError](err); ok {
-		f.Table = e.Table
-	} else if e, ok := errors.AsType[failure.Stale](err); ok {
-		f.Table = e.Table
-	}
-	switch f.Kind {
-	case live.LockTimeout:
-		f.SQLState, f.Table = lockTimeoutCode, waitOf(err, lockTimeoutCode).relation
-	case live.Deadlock:
-		f.SQLState, f.Table = deadlockCode, waitOf(err, deadlockCode).relation
-		if e, ok := errors.AsType[*deadlock](err); ok {
-			f.Explanation = e.explanation
-		}
-	}
-	return f
 }

@@ -1,4 +1,6 @@
-package uow
+// Package admission decides who gets a connection of a pool, and when: never a callback that has
+// one, not a unit that would only wait for a lock with it, and nobody after too long a wait.
+package admission
 
 import (
 	"cmp"
@@ -15,58 +17,59 @@ import (
 
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
+	"github.com/pguow/pguow/internal/wire"
 )
 
-// acquire takes the unit's one connection.
-func (u *unit) acquire(ctx context.Context, from source) (*pgxpool.Conn, error) {
-	w := startWait(ctx, from, u.db.config.AcquireTimeout)
+// DefaultTimeout bounds a wait for a connection.
+const DefaultTimeout = 10 * time.Second
+
+// Pool is a pool with what is known about it.
+type Pool struct {
+	Pgx  *pgxpool.Pool
+	Live *live.Pool
+}
+
+// Of returns the Pool of pool.
+func Of(pool *pgxpool.Pool) Pool { return Pool{pool, live.Of(pool)} }
+
+// Lease is a connection that a unit has taken.
+type Lease struct {
+	*wire.Conn
+	pooled *pgxpool.Conn
+	quota  Quota
+}
+
+// Acquire takes a share of quota and then a connection, within timeout unless that is negative.
+func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota) (Lease, error) {
+	w := startWait(ctx, p, timeout)
 	defer w.end()
-	conn, err := from.pool.Acquire(w)
+	if err := quota.take(w); err != nil {
+		return Lease{}, err
+	}
+	pooled, err := p.Pgx.Acquire(w)
 	if err != nil {
-		// Package retry judges a failure to connect. This is a loss just after, as in AfterConnect.
+		quota.giveBack()
+		// Package outcome judges a failure to connect. This is a loss just after, as in AfterConnect.
 		if _, connecting := errors.AsType[*pgconn.ConnectError](err); !connecting && failure.Disconnected(err) {
 			err = failure.Lost(err)
 		}
-		return nil, err
+		return Lease{}, err
 	}
-	now := time.Now()
-	u.Update(func(s *live.State) { s.Holds, s.HeldSince = from.live, now })
-	if limit := u.db.config.SlowAfter; limit > 0 {
-		if u.slow == nil {
-			u.slow = time.AfterFunc(limit, u.logSlow)
-		} else {
-			u.slow.Reset(limit)
-		}
-	}
-	return conn, nil
+	return Lease{wire.Of(pooled.Conn()), pooled, quota}, nil
 }
 
-// giveBack undoes acquire. The pool discards a connection that is not idle and outside a transaction.
-func (u *unit) giveBack(conn *pgxpool.Conn) {
-	if u.slow != nil {
-		u.slow.Stop()
-	}
-	u.Update(func(s *live.State) { s.Holds, s.PID = nil, 0 })
-	if pg := conn.Conn().PgConn(); pg.IsClosed() {
-		// Or pgx would keep the pool's slot for 15s while it drains a peer that may be silent.
-		// Not at once: a pooler drops the cancel request of a client that has left.
-		time.AfterFunc(cancelGrace, func() { _ = pg.Conn().Close() })
-	}
-	conn.Release()
-}
-
-func (u *unit) logSlow() {
-	if s := u.State(); s.Holds != nil && !u.loggedSlow.Swap(true) {
-		u.db.logger().WarnContext(&u.ctx, "uow: slow unit still holds its connection",
-			"unit", u.Name, "site", u.Site.String(), "phase", string(s.Phase), "attempt", s.Attempt, "held", time.Since(s.HeldSince))
-	}
+// Release rolls back what is still open, and gives back the connection.
+func (l Lease) Release(ctx context.Context) {
+	l.Reset(ctx)
+	l.pooled.Release()
+	l.quota.giveBack()
 }
 
 // wait is the context of one wait for a connection. When its time is up, its Err is ErrPoolExhausted.
 type wait struct {
 	context.Context
 	cancel  context.CancelFunc
-	from    source
+	from    Pool
 	timeout time.Duration
 	direct  bool // not a unit's
 	ended   atomic.Bool
@@ -77,18 +80,18 @@ type wait struct {
 
 var errWaitOver = errors.New("the wait for a connection is over")
 
-func startWait(ctx context.Context, from source, timeout time.Duration) *wait {
-	w := &wait{Context: ctx, from: from, timeout: cmp.Or(timeout, defaultAcquireTimeout)}
+func startWait(ctx context.Context, from Pool, timeout time.Duration) *wait {
+	w := &wait{Context: ctx, from: from, timeout: cmp.Or(timeout, DefaultTimeout)}
 	if w.timeout > 0 {
 		w.Context, w.cancel = context.WithTimeoutCause(ctx, w.timeout, errWaitOver)
 	}
-	from.live.Waiters.Add(1)
+	from.Live.Waiters.Add(1)
 	return w
 }
 
 func (w *wait) end() {
 	w.ended.Store(true)
-	w.from.live.Waiters.Add(-1)
+	w.from.Live.Waiters.Add(-1)
 	if w.cancel != nil {
 		w.cancel()
 	}
@@ -103,7 +106,7 @@ func waitIn(ctx context.Context, pool *pgxpool.Pool) *wait {
 }
 
 func (w *wait) Value(key any) any {
-	if key == any(w.from.pool) {
+	if key == any(w.from.Pgx) {
 		return w
 	}
 	return w.Context.Value(key)
@@ -118,9 +121,9 @@ func (w *wait) Err() error {
 	return w.exhausted
 }
 
-func exhausted(from source, waited time.Duration) error {
-	from.live.Timeouts.Add(1)
-	stat, holders := from.pool.Stat(), from.live.Holders()
+func exhausted(from Pool, waited time.Duration) error {
+	from.Live.Timeouts.Add(1)
+	stat, holders := from.Pgx.Stat(), from.Live.Holders()
 	var text strings.Builder
 	fmt.Fprintf(&text, "no connection within %v; %d of %d are in use", waited, stat.AcquiredConns(), stat.MaxConns())
 	if connecting := stat.ConstructingConns(); connecting > 0 {
@@ -132,5 +135,5 @@ func exhausted(from source, waited time.Duration) error {
 	if unseen := int(stat.AcquiredConns()) - len(holders); unseen > 0 {
 		fmt.Fprintf(&text, "\n\t%d held by code that only a pool built with uow.Guard can name", unseen)
 	}
-	return fmt.Errorf("%w: %s", ErrPoolExhausted, text.String())
+	return fmt.Errorf("%w: %s", failure.ErrPoolExhausted, text.String())
 }

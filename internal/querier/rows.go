@@ -1,27 +1,27 @@
-package uow
+package querier
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pguow/pguow/internal/failure"
 )
 
 // rows keeps a handle busy until it is closed, reports its error to the handle, and never
-// touches the connection afterwards, when that may be someone else's. The line guards it.
+// touches the connection afterwards, when that may be someone else's. The turn guards it.
 type rows struct {
 	pgx.Rows
-	ctx     context.Context
-	handle  handle
-	results pgx.BatchResults          // to close with the rows, if steps went ahead
-	batch   *batchResults             // the caller's batch that the rows are part of, if any
-	fields  []pgconn.FieldDescription // a copy for after the end: pgx reuses its own
-	closed  bool
-	err     error
+	handle    Handle
+	statement single                    // or else
+	batch     *batchResults             // the caller's batch that the rows are part of
+	fields    []pgconn.FieldDescription // a copy for after the end: pgx reuses its own
+	closed    bool
+	err       error
 }
 
 var errRowsClosed = errors.New("uow: the rows are closed")
@@ -31,10 +31,10 @@ func failedRows(err error) pgx.Rows {
 	return failed
 }
 
-func (r *rows) lock() *line {
-	l := r.handle.wire()
-	l.mu.Lock()
-	return l
+func (r *rows) lock() *Turn {
+	turn := r.handle.Turn()
+	turn.Lock()
+	return turn
 }
 
 func (r *rows) finish() {
@@ -49,27 +49,24 @@ func (r *rows) finish() {
 		r.batch.note(r.err)
 		return
 	}
-	if r.results != nil {
-		r.err = cmp.Or(r.err, r.results.Close())
-	}
-	r.handle.wire().cursor = nil
-	r.err = r.handle.settle(r.ctx, r.err, false)
+	r.handle.Turn().cursor = nil
+	r.err = r.statement.finish(r.handle, r.Rows.CommandTag(), r.err)
 }
 
 func (r *rows) abandon() {
 	if !r.closed {
 		r.finish()
-		r.err = cmp.Or(r.err, ErrTxDone) // or a late reader would take what it got for all
+		r.err = cmp.Or(r.err, failure.ErrTxDone) // or a late reader would take what it got for all
 	}
 }
 
 func (r *rows) Close() {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	r.finish()
 }
 
 func (r *rows) Next() bool {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	if !r.closed && !r.Rows.Next() {
 		r.finish()
 	}
@@ -77,7 +74,7 @@ func (r *rows) Next() bool {
 }
 
 func (r *rows) Err() error {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	if r.closed {
 		return r.err
 	}
@@ -85,7 +82,7 @@ func (r *rows) Err() error {
 }
 
 func (r *rows) Scan(dest ...any) error {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	if r.closed {
 		return cmp.Or(r.err, errRowsClosed)
 	}
@@ -97,7 +94,7 @@ func (r *rows) Scan(dest ...any) error {
 }
 
 func (r *rows) Values() ([]any, error) {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	if r.closed {
 		return nil, cmp.Or(r.err, errRowsClosed)
 	}
@@ -109,7 +106,7 @@ func (r *rows) Values() ([]any, error) {
 }
 
 func (r *rows) RawValues() [][]byte {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	if r.closed {
 		return nil
 	}
@@ -117,7 +114,7 @@ func (r *rows) RawValues() [][]byte {
 }
 
 func (r *rows) FieldDescriptions() []pgconn.FieldDescription {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	if r.closed {
 		return r.fields
 	}
@@ -125,11 +122,11 @@ func (r *rows) FieldDescriptions() []pgconn.FieldDescription {
 }
 
 func (r *rows) CommandTag() pgconn.CommandTag {
-	defer r.lock().mu.Unlock()
+	defer r.lock().Unlock()
 	return r.Rows.CommandTag()
 }
 
-func (r *rows) Conn() *pgx.Conn { return r.handle.expose() }
+func (r *rows) Conn() *pgx.Conn { return r.handle.Expose() }
 
 // row is the first of some rows.
 type row struct{ rows pgx.Rows }

@@ -1,0 +1,84 @@
+// Package inquiry learns how the server knows a transaction, and asks about it when its own
+// connection can no longer tell. What the answers mean is for package outcome to say.
+package inquiry
+
+import (
+	"errors"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pguow/pguow/internal/failure"
+)
+
+// Each is the first column of a query whose answer an [Identity] reads.
+const (
+	IdentitySQL = `concat_ws(',', pg_current_xact_id(), ` + serverRunSQL + `, pg_backend_pid(),
+	current_setting('transaction_isolation'), current_setting('synchronous_standby_names') <> '')`
+	// A standby cannot assign an id, and on a primary each read would use one up.
+	ReadOnlyIdentitySQL = `concat_ws(',', '', '', pg_backend_pid(), current_setting('transaction_isolation'), pg_is_in_recovery())`
+)
+
+// serverRunSQL tells one uninterrupted run of one server from any other. A crash keeps the
+// postmaster and its start time, but resets the statistics.
+const serverRunSQL = `concat(extract(epoch FROM pg_postmaster_start_time()), '/', extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()))`
+
+// Identity is how the server knows a transaction. It is zero until the server has answered.
+type Identity struct {
+	XID       string // empty if read-only
+	ServerRun string // likewise
+	PID       uint32
+	Isolation pgx.TxIsoLevel
+
+	AwaitsStandby bool // COMMIT may wait for a synchronous standby
+	onStandby     bool
+}
+
+// Known reports whether the server has answered.
+func (id *Identity) Known() bool { return id.PID != 0 }
+
+var errGarbled = failure.Lost(errors.New("the answer that identifies the transaction makes no sense"))
+
+// Read takes the answer.
+func (id *Identity) Read(results pgx.BatchResults) error {
+	rows, err := results.Query()
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	var answer string
+	for rows.Next() {
+		if values := rows.RawValues(); len(values) > 0 {
+			answer = string(values[0]) // text is the same in both formats
+		}
+	}
+	if err := rows.Err(); err != nil {
+		return err
+	}
+	*id, err = parseIdentity(answer)
+	return err
+}
+
+// Explain returns err.
+func (*Identity) Explain(err error) error { return err }
+
+func parseIdentity(answer string) (Identity, error) {
+	var fields [4]string
+	for i := range fields {
+		fields[i], answer, _ = strings.Cut(answer, ",")
+	}
+	pid, err := strconv.ParseUint(fields[2], 10, 32)
+	id := Identity{XID: fields[0], ServerRun: fields[1], PID: uint32(pid), Isolation: pgx.TxIsoLevel(fields[3])}
+	if err != nil || pid == 0 || strings.Trim(id.XID, "0123456789") != "" || answer != "t" && answer != "f" {
+		return Identity{}, errGarbled
+	}
+	id.AwaitsStandby, id.onStandby = answer == "t" && id.XID != "", answer == "t" && id.XID == ""
+	return id, nil
+}
+
+var notify = regexp.MustCompile(`(?i)notify`)
+
+// MayNotify reports whether sql may send a notification by its own words.
+func MayNotify(sql string) bool { return strings.ContainsAny(sql, "yY") && notify.MatchString(sql) }

@@ -1,0 +1,114 @@
+// Package outcome judges what became of a transaction: it committed, it wrote nothing (and may
+// be worth another attempt), or nobody knows. It does no I/O: callers bring what was sent and heard.
+package outcome
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pguow/pguow/internal/failure"
+)
+
+// Verdict is what became of a transaction.
+type Verdict int
+
+// The verdicts. Unknown is the default: each other needs proof.
+const (
+	Unknown Verdict = iota
+	Committed
+	Aborted // nothing was written
+	Ask     // the server may know: bring its [Finding] to [Conclude]
+)
+
+// Status is the state of a connection, as the server last reported it.
+type Status byte
+
+// The states.
+const (
+	Closed Status = 0
+	Idle   Status = 'I'
+	Open   Status = 'T'
+	Failed Status = 'E' // in a transaction that can only roll back
+)
+
+// Commit is what was sent and heard in a round trip whose last statement was COMMIT.
+type Commit struct {
+	Unsent bool  // COMMIT never left this process
+	Left   int   // statements that were not heard to succeed: 1 if only COMMIT, 0 if its tag came
+	Err    error // what was heard instead
+	Status Status
+	Begun  bool // the server had confirmed BEGIN
+
+	Cancelled bool // a cancel request may have reached the server
+	Standby   bool // COMMIT waits for a synchronous standby
+}
+
+// Judge gives the verdict on a commit.
+func Judge(c Commit) Verdict {
+	pgErr := failure.Server(c.Err)
+	switch {
+	case c.Left == 0 && c.Cancelled && c.Standby:
+		return Ask // the request ends the wait for the standby, and COMMIT then reports success
+	case c.Left == 0:
+		return Committed // whatever happened to the connection afterwards
+	case c.Unsent, errors.Is(c.Err, pgx.ErrTxCommitRollback) && c.Status == Idle:
+		return Aborted
+	case c.Status == Failed:
+		return Aborted // COMMIT would have ended it
+	case pgErr == nil:
+		return Ask
+	case failure.Disconnected(pgErr):
+		// The backend itself, and no pooler, said farewell in place of an earlier statement's answer.
+		return abortedIf(c.Left > 1 && pgErr.Routine == "ProcessInterrupts")
+	case c.Left > 1:
+		// The server skips what follows an error, and keeps the failed transaction open.
+		return abortedIf(c.Status != Idle || !c.Begun)
+	case concernsAnotherServer(pgErr):
+		return Unknown // our server has rolled back, and is no witness of the other
+	}
+	return abortedIf(refusesCommit(pgErr))
+}
+
+func abortedIf(proven bool) Verdict {
+	if proven {
+		return Aborted
+	}
+	return Ask
+}
+
+// concernsAnotherServer reports whether an error at COMMIT may follow a commit elsewhere.
+// postgres_fdw commits on its servers first, one by one, and passes on their errors.
+func concernsAnotherServer(e *pgconn.PgError) bool {
+	return e.Code == "40003" || strings.HasPrefix(e.Code, "08") || strings.Contains(e.Where, "COMMIT TRANSACTION")
+}
+
+// refusesCommit reports whether an error at COMMIT is known to come before anything is committed:
+// from a deferred constraint or trigger, or from the check for serializability.
+func refusesCommit(e *pgconn.PgError) bool {
+	return strings.HasPrefix(e.Code, "23") || slices.Contains([]string{"40001", "40P01", "55P03"}, e.Code) || e.Routine == "exec_stmt_raise"
+}
+
+// Finding is what a server said about a transaction that has ended.
+type Finding struct {
+	Committed bool
+	// Elsewhere says that it may have had an effect which the server's record does not cover: a
+	// write to a foreign table, or a notification from a read-only transaction, which has no record.
+	Elsewhere bool
+}
+
+// Conclude gives the verdict after [Ask]. err is why the server gave no finding.
+func Conclude(f Finding, err error) Verdict {
+	switch {
+	case err != nil:
+		return Unknown
+	case f.Committed:
+		return Committed
+	case f.Elsewhere:
+		return Unknown
+	}
+	return Aborted
+}

@@ -1,0 +1,86 @@
+package setting
+
+import (
+	"context"
+	"regexp"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pguow/pguow/internal/wire"
+)
+
+// SendWithoutSnapshot sends as much of the opening as next needs, a statement that takes no snapshot
+// and must not follow one. Any SELECT takes one, so this uses SET, which has no parameters. To keep
+// their values out of SQL text, the user's own settings wait for the rest, unless all is set or next names them.
+func (o *Opening) SendWithoutSnapshot(ctx context.Context, conn *wire.Conn, next string, all bool) error {
+	var steps []wire.Step
+	if !o.begun {
+		// Only a query can weigh the session's values, so that runs ahead of the transaction.
+		var values [len(limitNames)]string
+		err := conn.Pgx.QueryRow(ctx, "SELECT "+limitsSQL, o.Limits.args()...).Scan(&values[0], &values[1], &values[2])
+		if o.begun = true; err != nil {
+			return err
+		}
+		steps = append(steps, o.begin())
+		for i, name := range limitNames {
+			steps = append(steps, setLocal(Entry{name, values[i]}))
+		}
+	}
+	var later List
+	for _, e := range o.Settings {
+		if all || !strings.Contains(e.Name, ".") || strings.Contains(strings.ToLower(next), e.Name) {
+			steps = append(steps, setLocal(e))
+		} else {
+			later = append(later, e)
+		}
+	}
+	if o.Settings = later; len(steps) == 0 {
+		return nil
+	}
+	return conn.SendUnprepared(ctx, steps)
+}
+
+func setLocal(e Entry) wire.Step {
+	values := []string{e.Value}
+	if e.Name == "search_path" || e.Name == "temp_tablespaces" { // SET would take the whole list for one name
+		values = splitNames(e.Value)
+	}
+	for i, value := range values {
+		values[i] = literal(value)
+	}
+	name := pgx.Identifier(strings.Split(e.Name, ".")).Sanitize()
+	return wire.Step{SQL: "SET LOCAL " + name + " TO " + strings.Join(values, ", "), Result: &e}
+}
+
+// literal quotes s in a way that no setting of the session can change.
+func literal(s string) string {
+	tag := "$v$"
+	for strings.Contains(s+"$", tag) {
+		tag = "$v" + tag[1:]
+	}
+	return tag + s + tag
+}
+
+var listedName = regexp.MustCompile(`"(?:[^"]|"")*"|[^\s,]+`)
+
+// splitNames reads a list of identifiers as the server does.
+func splitNames(list string) []string {
+	names := listedName.FindAllString(list, -1)
+	for i, name := range names {
+		if len(name) > 1 && name[0] == '"' && name[len(name)-1] == '"' {
+			names[i] = strings.ReplaceAll(name[1:len(name)-1], `""`, `"`)
+			continue
+		}
+		names[i] = strings.Map(func(r rune) rune {
+			if 'A' <= r && r <= 'Z' {
+				return r + 'a' - 'A'
+			}
+			return r
+		}, name)
+	}
+	if len(names) == 0 {
+		return []string{""}
+	}
+	return names
+}

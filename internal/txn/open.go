@@ -1,0 +1,78 @@
+package txn
+
+import (
+	"context"
+	"slices"
+
+	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/sqltext"
+	"github.com/pguow/pguow/internal/wire"
+)
+
+// Open begins the transaction and takes the locks of plan, in one round trip.
+func (t *Txn) Open(ctx context.Context, plan locks.Plan) error {
+	if err := t.listen(ctx, t.openingWith(plan, 0)); err != nil {
+		return err
+	}
+	t.held.Declare(plan)
+	return plan.Finish(func(steps ...locks.Step) error { return t.listen(ctx, wire.AppendLocks(nil, steps...)) })
+}
+
+// openingWith returns the steps of Open, with room for more.
+func (t *Txn) openingWith(plan locks.Plan, more int) []wire.Step {
+	steps := make([]wire.Step, 0, 2+len(t.opening.Settings)+len(plan)+more)
+	return wire.AppendPlan(t.opening.AppendSteps(steps, wire.Setting, (*identify)(t)), plan)
+}
+
+// listen is send for steps that may wait long. If ctx ends, the server has let go of its locks before it returns.
+func (t *Txn) listen(ctx context.Context, steps []wire.Step) error {
+	if err := t.Settle(ctx, t.conn.SendAndListen(ctx, steps).Err, true); err != nil {
+		return err
+	}
+	return ctx.Err() // they ran, but a cancel request may be on its way
+}
+
+// Begin sends what is left of the opening, and the queue.
+func (t *Txn) Begin(ctx context.Context) error { return t.sendAhead(ctx, t.dequeue(anyStep), "") }
+
+func (t *Txn) sendAhead(ctx context.Context, steps []wire.Step, next string) error {
+	steps, err := t.ahead(ctx, steps, next, false)
+	if err != nil {
+		return err
+	}
+	return t.send(ctx, steps)
+}
+
+// lead puts what is left of the opening before steps, or sends it if it is to go apart. It first sends
+// the statements that must precede the transaction's snapshot, such as LOCK TABLE, which the opening would take.
+func (t *Txn) lead(ctx context.Context, steps []wire.Step, apart bool) ([]wire.Step, error) {
+	for !t.opening.Done() {
+		i := slices.IndexFunc(steps, func(s wire.Step) bool { return !s.IsControl() })
+		if i < 0 {
+			if len(steps) == 0 || t.opening.Begun() {
+				break
+			}
+			i = 0
+		}
+		first, all := sqltext.TakesNoSnapshot(steps[i].SQL)
+		if !first {
+			opening := t.opening.AppendSteps(make([]wire.Step, 0, 2+len(t.opening.Settings)+len(steps)), wire.Fence, (*identify)(t))
+			if apart {
+				return steps, t.send(ctx, opening)
+			}
+			return append(opening, steps...), nil
+		}
+		// A savepoint among the steps before it could undo the settings that follow.
+		if err := t.Settle(ctx, t.opening.SendWithoutSnapshot(ctx, t.conn, steps[i].SQL, !all || i > 0 || steps[i].IsControl()), true); err != nil {
+			return nil, err
+		}
+		if steps[i].Kind == wire.Direct {
+			break
+		}
+		if err := t.send(ctx, slices.Clip(steps[:i+1])); err != nil {
+			return nil, err
+		}
+		steps = steps[i+1:]
+	}
+	return steps, nil
+}

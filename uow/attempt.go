@@ -1,0 +1,156 @@
+package uow
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pguow/pguow/internal/admission"
+	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/live"
+	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/outcome"
+	"github.com/pguow/pguow/internal/setting"
+	"github.com/pguow/pguow/internal/txn"
+)
+
+// attempt is the transaction of one attempt, with its handles. Those are shared with user code,
+// so until root has ended its fields are guarded; from then on they belong to the unit's goroutine.
+type attempt struct {
+	unit   *unit
+	number int
+	root   Tx
+
+	txn          txn.Txn // its Turn guards the fields of this block, and is taken before mu
+	lease        admission.Lease
+	found        []locks.Request // locks asked for on the way, which a restart declares
+	largeObjects pgx.Tx
+
+	mu           sync.Mutex // guards the fields of this block, each Tx's done, and the unit's hooks
+	current      *Tx        // the innermost running handle; changed only under the Turn too
+	beforeCommit []func(context.Context, *Tx) error
+}
+
+func (u *unit) newAttempt(ctx context.Context) *attempt {
+	a := &attempt{unit: u, number: u.watch.Attempts()}
+	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.tagFor(u.settings, "")}
+	a.current = &a.root
+	return a
+}
+
+// open takes a connection and the declared locks. For an Apply, it does all the rest too.
+func (a *attempt) open(ctx context.Context) error {
+	u := a.unit
+	requests := append(u.job.requests(u.options), u.learned.Requests()...)
+	plan, err := u.db.planLocks(requests, u.options.Isolation, u.options.ReadOnly)
+	if err == nil && u.job.isApply() {
+		err = plan.Enforce(requests)
+	}
+	if err != nil {
+		return err
+	}
+	u.watch.Declared(requests)
+	if a.lease, err = u.acquire(ctx, u.db.main); err != nil {
+		return err
+	}
+	a.lease.Tag = a.root.tag
+	u.watch.Connected(a.lease.Conn)
+	opening := setting.Opening{Isolation: u.options.Isolation, ReadOnly: u.options.ReadOnly, Limits: u.limits(), Settings: u.settings}
+	a.txn.Init(a.lease.Conn, u.db.main.Pgx, opening, &u.watch)
+	switch {
+	case u.job.isApply():
+		return a.txn.Apply(ctx, plan, u.job.writes)
+	case len(plan) == 0:
+		return nil
+	}
+	return u.learned.Review(a.txn.Open(ctx, plan))
+}
+
+func (u *unit) acquire(ctx context.Context, from admission.Pool) (admission.Lease, error) {
+	return from.Acquire(ctx, u.db.config.AcquireTimeout, u.db.quotas.For(u.watch.Name, u.options.MaxConcurrent))
+}
+
+// call runs the callback and the BeforeCommit functions. When it ends, so has the Tx.
+func (a *attempt) call(ctx context.Context) error {
+	u := a.unit
+	u.watch.Pool.Callbacks.Add(1)
+	defer u.watch.Pool.Callbacks.Add(-1)
+	u.watch.Opened()
+	u.last.called = true
+	returned := a.callAll(ctx)
+	first := a.txn.Err()
+	own, err := outcome.Weigh(returned, first, u.policy.Also)
+	u.last.callersOwn = own
+	switch code := failure.Code(first); {
+	case errors.Is(first, failure.ErrBusy):
+		return u.learned.Add(a.found, err)
+	case code == "55P03" || code == "40P01":
+		return failure.InStatement(a.txn.Latest(), err)
+	case err == nil && a.number == 1 && u.watch.Pool.RetryOnce.Load():
+		return errRehearsed
+	}
+	return err
+}
+
+func (a *attempt) callAll(ctx context.Context) error {
+	defer func() {
+		a.seize()
+		defer a.txn.Turn.Unlock()
+		a.txn.NoticeEscape()
+		a.root.end()
+	}()
+	fn := a.unit.job.write
+	for next := 0; fn != nil; next++ {
+		if err := fn(ctx, &a.root); err != nil {
+			return err
+		}
+		a.seize()
+		a.txn.Turn.Unlock()
+		fn = a.beforeCommitAt(next)
+	}
+	return nil
+}
+
+func (a *attempt) beforeCommitAt(i int) func(context.Context, *Tx) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if i >= len(a.beforeCommit) || a.txn.Err() != nil {
+		return nil
+	}
+	return a.beforeCommit[i]
+}
+
+// seize takes the turn after a function has returned, and closes the rows that it left open.
+func (a *attempt) seize() {
+	if !a.txn.Turn.TryLock() {
+		_ = a.txn.Fail(errLeftRunning)
+		a.txn.Turn.Lock()
+	}
+	a.txn.Turn.CloseCursor()
+}
+
+func (a *attempt) commit(ctx context.Context) error {
+	a.unit.watch.Enter(live.Committing)
+	return a.txn.Commit(ctx)
+}
+
+// release ends the transaction if it is still open, and gives back its connection.
+// It returns the attempt's error, unless that would be a false answer.
+func (a *attempt) release(ctx context.Context, err error) error {
+	if a.lease.Conn == nil {
+		return err
+	}
+	u := a.unit
+	u.watch.Releasing(a.lease.Heard(), u.job.isApply())
+	defer a.lease.Release(ctx)
+	defer u.watch.GaveBack()
+	a.closeLargeObjects(ctx)
+	unknown, escaped := a.txn.End(ctx)
+	if u.last.unknown = unknown; escaped != nil {
+		u.last.callersOwn = false
+		return escaped
+	}
+	return err
+}
