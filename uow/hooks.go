@@ -20,14 +20,14 @@ func (tx *Tx) BeforeCommit(fn func(context.Context, *Tx) error) {
 // is back in the pool, before that unit returns. fn is dropped with an attempt that is
 // retried and with a [Tx.Do] that rolls back. Its error goes to [Config].OnHookError.
 func (tx *Tx) AfterCommit(fn hooks.Func) {
-	tx.register("AfterCommit", callsite.Caller(), nilHook(fn == nil), func(a *attempt) { a.hooks().AfterCommit(fn) })
+	tx.register("AfterCommit", callsite.Caller(), nilHook(fn == nil), func(a *attempt) { a.unit.last.hooks.adding().AfterCommit(fn) })
 }
 
 // AfterRollback registers fn to run when the outermost unit has ended, if that unit or the
 // [Tx.Do] in force rolled back. fn is dropped with an attempt that is retried, and after
 // [ErrCommitUnknown]. Its error goes to [Config].OnHookError.
 func (tx *Tx) AfterRollback(fn func(ctx context.Context, cause error) error) {
-	tx.register("AfterRollback", callsite.Caller(), nilHook(fn == nil), func(a *attempt) { a.hooks().AfterRollback(fn) })
+	tx.register("AfterRollback", callsite.Caller(), nilHook(fn == nil), func(a *attempt) { a.unit.last.hooks.adding().AfterRollback(fn) })
 }
 
 // AfterEnd registers fn to run once when the outermost unit has ended, however it did. It is for
@@ -35,7 +35,7 @@ func (tx *Tx) AfterRollback(fn func(ctx context.Context, cause error) error) {
 // why the unit, or the [Tx.Do] in force, rolled back. fn is dropped with an attempt that is retried.
 // Its error goes to [Config].OnHookError.
 func (tx *Tx) AfterEnd(fn func(ctx context.Context, outcome error) error) {
-	tx.register("AfterEnd", callsite.Caller(), nilHook(fn == nil), func(a *attempt) { a.hooks().AfterEnd(fn) })
+	tx.register("AfterEnd", callsite.Caller(), nilHook(fn == nil), func(a *attempt) { a.unit.last.hooks.adding().AfterEnd(fn) })
 }
 
 func nilHook(isNil bool) error {
@@ -45,27 +45,24 @@ func nilHook(isNil bool) error {
 	return nil
 }
 
-// hookList is the hooks of one attempt. Most have none, and then it is zero.
+// hookList is the hooks of one attempt. The attempt's mu guards it during the callback.
 type hookList struct {
-	*hooks.List
-	undoAll func(cause error)
+	hooks.List
+	undoAll func(cause error) // nil while there are none
 }
 
-// hooks is called under mu.
-func (a *attempt) hooks() *hooks.List {
-	l := &a.unit.last.hooks
-	if l.List == nil {
-		l.List = new(hooks.List)
+func (l *hookList) adding() *hooks.List {
+	if l.undoAll == nil {
 		l.undoAll = l.Savepoint()
 	}
-	return l.List
+	return &l.List
 }
 
 var errRolledBack = errors.New("rolled back")
 
 func (u *unit) runHooks(ctx context.Context, outcome error) {
-	l := u.last.hooks
-	if l.List == nil {
+	l := &u.last.hooks
+	if l.undoAll == nil {
 		return
 	}
 	if outcome != nil && !u.last.unknown { // even if the callback passed on another DB's ErrCommitUnknown

@@ -101,8 +101,8 @@ func TestTelemetrySpansShowAUnitAndItsQueries(t *testing.T) {
 	request.End()
 	telemetryMust(t, err)
 
-	p.wantTree("request(pay[retry](attempt!serialization(read(batch) batch query) " +
-		"attempt(read(batch) batch fee(batch query batch) batch) hooks[hook failed](mail)))")
+	p.wantTree("request(pay[retry](attempt!serialization(read(batch)) " +
+		"attempt(read(batch) fee(batch batch) batch) hooks[hook failed](mail)))")
 	p.wantSpan("pay", "uow.outcome=committed", "uow.attempts=2", "db.operation.name=pay")
 	p.wantSpan("attempt", "uow.attempt=1", "db.response.status_code=40001")
 	p.want(1, "uow.duration", "db.operation.name=pay", "uow.outcome=committed")
@@ -374,7 +374,8 @@ func TestTelemetryNamesTheUnitInStatActivity(t *testing.T) {
 		}
 
 		for _, outcome := range []error{nil, errors.New("roll back")} {
-			_ = db.Do(t.Context(), uow.Options{Name: c.unit}, func(context.Context, *uow.Tx) error {
+			_ = db.Do(t.Context(), uow.Options{Name: c.unit}, func(ctx context.Context, tx *uow.Tx) error {
+				telemetryMust(t, errorOf(tx.Exec(ctx, "SELECT 1")))
 				if got := shown(); got != c.want && (!strings.Contains(c.unit, "ü") || !strings.HasPrefix(got, c.want)) {
 					t.Errorf("during the unit the name is %q, want %q", got, c.want)
 				}

@@ -28,7 +28,7 @@ func (a *attempt) push(ctx context.Context, owner *Tx, steps ...wire.Step) (*sav
 		a.mu.Unlock()
 		return nil, err
 	}
-	sp := &savepoint{pushed, owner, len(a.beforeCommit), len(a.found), a.hooks().Savepoint()}
+	sp := &savepoint{pushed, owner, len(a.beforeCommit), len(a.found), a.unit.last.hooks.Savepoint()}
 	a.txn.Queue(steps...)
 	a.current, a.lease.Tag = owner, owner.tag
 	a.mu.Unlock()
