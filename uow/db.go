@@ -3,11 +3,9 @@ package uow
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/callsite"
@@ -40,37 +38,6 @@ type DB struct {
 type source struct {
 	pool *pgxpool.Pool
 	live *live.Pool
-}
-
-// Open connects to dsn with a guarded pool, which the DB owns. The DSN takes pgxpool's
-// parameters, such as pool_max_conns. Open fails if the server cannot be reached.
-func Open(ctx context.Context, dsn string, cfg Config) (*DB, error) {
-	if _, err := cfg.withDefaults(); err != nil {
-		return nil, err
-	}
-	poolConfig, err := pgxpool.ParseConfig(dsn)
-	if err != nil {
-		if parse, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
-			parse.ConnString = "the DSN" // pgx cannot always find the password in a broken one
-		}
-		return nil, fmt.Errorf("uow: %w", err)
-	}
-	Guard(poolConfig)
-	pool, err := pgxpool.NewWithConfig(ctx, poolConfig)
-	if err != nil {
-		return nil, fmt.Errorf("uow: %w", err)
-	}
-	db, err := New(pool, cfg)
-	if err != nil {
-		pool.Close()
-		return nil, err
-	}
-	db.ownsPool = true
-	if err := pool.Ping(ctx); err != nil {
-		db.Close()
-		return nil, fmt.Errorf("uow: %w", err)
-	}
-	return db, nil
 }
 
 // New returns a DB that borrows pool; the caller closes it. Nested units are always refused.
