@@ -1,0 +1,2 @@
+// Package layers checks which of the module's packages may import which.
+package layers
