@@ -4,20 +4,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math"
 	"net"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pguow/pguow/internal/connstring"
 )
 
 // A database is a connection that is made when needed, and can only read.
 type database struct {
+	dsn     *connstring.String
 	config  *pgx.ConnConfig
 	source  string // where config came from, for messages
 	timeout time.Duration
@@ -32,40 +32,16 @@ func newDatabase(dsn string, timeout time.Duration) (*database, error) {
 	if dsn == "" {
 		db.source = "the PG* variables (or give --dsn or DATABASE_URL)"
 	}
-	if spillsPassword(dsn) {
-		return nil, fmt.Errorf("%s has a stray @: in a URL's user or password, write @ as %%40, / as %%2F and ? as %%3F", db.source)
+	var err error
+	if db.dsn, err = connstring.Parse(dsn); err != nil {
+		return nil, fmt.Errorf("cannot parse %s: %w", db.source, err)
 	}
-	// The pool's parser also takes an application's own string, with pool_max_conns and the like.
-	pool, err := pgxpool.ParseConfig(dsn)
-	if err != nil {
-		// pgx's message quotes the string, and cannot always find the password in a malformed one.
-		if file, ok := errors.AsType[*fs.PathError](err); ok {
-			return nil, fmt.Errorf("cannot use a file named by %s: %w", db.source, file)
-		}
-		return nil, fmt.Errorf(`cannot parse %s: expected postgres://user:password@host:5432/database?sslmode=require `+
-			`or "host=... user=... dbname=..."`, db.source)
-	}
-	db.config = pool.ConnConfig
+	db.config = db.dsn.Config.ConnConfig
 	db.config.DefaultQueryExecMode = pgx.QueryExecModeExec // No named statements, for PgBouncer.
 	if db.config.RuntimeParams["application_name"] == "" {
 		db.config.RuntimeParams["application_name"] = "pguow"
 	}
 	return db, nil
-}
-
-// spillsPassword reports whether part of a URL's password may be taken for its host or database,
-// which messages name.
-func spillsPassword(dsn string) bool {
-	scheme, rest, isURL := strings.Cut(dsn, "://")
-	if !isURL || strings.Contains(scheme, "=") {
-		return false
-	}
-	if i := strings.IndexAny(rest, "@/?"); i >= 0 && rest[i] == '@' {
-		rest = rest[i+1:]
-	}
-	address, params, _ := strings.Cut(rest, "?")
-	firstName, _, _ := strings.Cut(params, "=") // A parameter's value may hold an @.
-	return strings.Contains(address+firstName, "@")
 }
 
 // read runs fn in a read-only transaction. Connecting included, it takes no longer than the timeout.
@@ -106,6 +82,10 @@ func (db *database) address() string {
 }
 
 func (db *database) explainConnect(err error) error {
+	err = db.dsn.Explain(err)
+	if db.dsn.Doubtful() { // The messages below show the address and the user.
+		return fmt.Errorf("%s: %w", db.source, err)
+	}
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
 		switch {
 		case refusal.Code == "28P01" && db.config.Password == "":
@@ -114,8 +94,9 @@ func (db *database) explainConnect(err error) error {
 			return fmt.Errorf("%s refused user %q: wrong password, or no such user: check %s", db.address(), db.config.User, db.source)
 		case refusal.Code == "53300":
 			return fmt.Errorf("%s has no connection to spare (%s): connect as a superuser, for whom some are reserved", db.address(), refusal.Message)
-		case refusal.Code == "42704": // The name of the unknown parameter may be the second word of a password.
-			return fmt.Errorf("%s does not know a parameter in %s: check the names, and quote a value that has spaces", db.address(), db.source)
+		case refusal.Code == "42704":
+			return fmt.Errorf("%s does not know a parameter in %s: %s: remove it, or quote a value that has spaces",
+				db.address(), db.source, refusal.Message)
 		}
 		return fmt.Errorf("%s refused the connection: %s: check %s", db.address(), refusal.Message, db.source)
 	}

@@ -148,7 +148,7 @@ func TestPasswordThatSpillsIntoTheAddressIsRefused(t *testing.T) {
 		"postgres://app:12/" + secret + "@127.0.0.1/shop":  true,
 		"postgres://app:12/" + secret + "=@127.0.0.1/shop": true,
 		"postgres://app:p@" + secret + "=@127.0.0.1/shop":  true,
-		"postgres://app:12?" + secret + "@127.0.0.1/shop":  true,
+		"postgres://app:12?" + secret + "@127.0.0.1/shop":  false, // pgx reads all of it as the password
 		"postgres://app:p%40ss@127.0.0.1/shop":             false,
 		"postgres://127.0.0.1/shop?user=ann@example":       false,
 		"host=127.0.0.1 password=a://b@c@d":                false,

@@ -2,12 +2,12 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/connstring"
 	"github.com/pguow/pguow/internal/testenv/pgserver"
 	"github.com/pguow/pguow/uow"
 )
@@ -24,15 +24,20 @@ func findDatabase(ctx context.Context) (dsn string, cleanup func(), err error) {
 
 // openPool returns a pool that refuses a unit's second connection.
 func openPool(ctx context.Context, dsn string, size int) (*pgxpool.Pool, error) {
-	config, err := pgxpool.ParseConfig(dsn)
-	if err != nil { // it can quote the password
-		return nil, errors.New(databaseVar + " is not valid: write postgres://user:password@host:port/database")
+	parsed, err := connstring.Parse(dsn)
+	if err != nil {
+		return nil, fmt.Errorf("%s is not valid: %w", databaseVar, err)
 	}
+	config := parsed.Config
 	config.MaxConns = int32(size)
 	uow.Guard(config)
 	pool, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("opening the pool: %w", err)
+	}
+	if err := pool.Ping(ctx); err != nil {
+		pool.Close()
+		return nil, fmt.Errorf("connecting to the database: %w", parsed.Explain(err))
 	}
 	return pool, nil
 }

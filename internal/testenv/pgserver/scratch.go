@@ -1,22 +1,19 @@
 package pgserver
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"regexp"
-	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pguow/pguow/internal/connstring"
 )
 
 const (
@@ -55,29 +52,34 @@ func Scratch(ctx context.Context, envVar string) (dsn string, cleanup func(), er
 // DSN's search path. Drop ends the sessions that are still there.
 func CreateDatabase(ctx context.Context, serverDSN string) (dsn string, drop func() error, err error) {
 	name := "pguow_" + strings.ToLower(rand.Text()) // needs no quoting
-	dsn = withDatabase(serverDSN, name)
-	create := "CREATE DATABASE " + name + " TEMPLATE template0"
-	remove := []string{"DROP DATABASE IF EXISTS " + name + " WITH (FORCE)"}
-	if cfg, err := ParseDSN(dsn); err != nil || cfg.Database != name {
-		return "", nil, cmp.Or(err, errBadDSN)
+	server, err := connstring.Parse(serverDSN)
+	if err != nil {
+		return "", nil, notValid(err)
 	}
+	scratch, err := server.With("dbname", name)
+	if err != nil {
+		return "", nil, notValid(err)
+	}
+	remove := []string{"DROP DATABASE IF EXISTS " + name + " WITH (FORCE)"}
 
-	err = administer(ctx, serverDSN, create)
+	err = administer(ctx, server, "CREATE DATABASE "+name+" TEMPLATE template0")
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == insufficientPrivilege {
-		dsn = withSetting(withSetting(serverDSN, "search_path", name), "application_name", name)
+		if scratch, err = server.With("search_path", name, "application_name", name); err != nil {
+			return "", nil, notValid(err)
+		}
 		remove = []string{
 			"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = '" + name + "'",
 			"DROP SCHEMA IF EXISTS " + name + " CASCADE",
 		}
-		if err = administer(ctx, serverDSN, "CREATE SCHEMA "+name); err != nil {
+		if err = administer(ctx, server, "CREATE SCHEMA "+name); err != nil {
 			err = fmt.Errorf("the role needs CREATEDB, or CREATE on its database: %w", err)
 		}
 	}
 	if err != nil {
 		return "", nil, fmt.Errorf("pgserver: creating a scratch database: %w", err)
 	}
-	return dsn, sync.OnceValue(func() error {
-		if err := administer(context.WithoutCancel(ctx), serverDSN, remove...); err != nil {
+	return scratch.Text(), sync.OnceValue(func() error {
+		if err := administer(context.WithoutCancel(ctx), server, remove...); err != nil {
 			return fmt.Errorf("pgserver: %s is left on the server, drop it by hand: %w", name, err)
 		}
 		return nil
@@ -86,17 +88,14 @@ func CreateDatabase(ctx context.Context, serverDSN string) (dsn string, drop fun
 
 // administer runs statements on a connection of their own. A cancelled context
 // stops only the connecting: a statement cut short could leave a database behind.
-func administer(ctx context.Context, dsn string, statements ...string) error {
-	cfg, err := ParseDSN(dsn)
-	if err != nil {
-		return err
-	}
+func administer(ctx context.Context, server *connstring.String, statements ...string) error {
+	cfg := server.Config.ConnConfig.Copy()
 	if cfg.ConnectTimeout == 0 {
 		cfg.ConnectTimeout = 30 * time.Second
 	}
 	conn, err := pgx.ConnectConfig(ctx, cfg)
 	if err != nil {
-		return err
+		return server.Explain(err)
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), adminTimeout)
 	defer cancel()
@@ -109,53 +108,15 @@ func administer(ctx context.Context, dsn string, statements ...string) error {
 	return nil
 }
 
-// errBadDSN stands in for pgx's error, which can quote a malformed string's password.
-var errBadDSN = errors.New("pgserver: the connection string is not valid: write postgres://user:password@host:port/database " +
-	"with special characters percent-encoded, or host=… user=… password='…' dbname=…")
-
-// ParseDSN parses the DSN of a pool or of one connection. Its error never holds the password.
+// ParseDSN returns the settings of one connection from the DSN of a pool or of a connection.
 func ParseDSN(dsn string) (*pgx.ConnConfig, error) {
-	cfg, err := pgxpool.ParseConfig(dsn)
-	if unreadable, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, fmt.Errorf("pgserver: the connection string names a file that cannot be read: %w", unreadable)
-	}
+	parsed, err := connstring.Parse(dsn)
 	if err != nil {
-		return nil, errBadDSN
+		return nil, notValid(err)
 	}
-	return cfg.ConnConfig, nil
+	return parsed.Config.ConnConfig, nil
 }
 
-// urlParts splits a URL into what precedes its path, and its query. Unlike
-// net/url it takes a list of hosts.
-var urlParts = regexp.MustCompile(`^(postgres(?:ql)?://[^/?]*)([^?]*)\??(.*)$`)
-
-func withDatabase(dsn, name string) string {
-	parts := urlParts.FindStringSubmatch(dsn)
-	if parts == nil {
-		return withSetting(dsn, "dbname", name)
-	}
-	return joinURL(parts[1]+"/"+name, paramsWithout(parts[3], "dbname", "database"))
-}
-
-// withSetting sets a key to a value that needs no escaping.
-func withSetting(dsn, key, value string) string {
-	parts := urlParts.FindStringSubmatch(dsn)
-	if parts == nil {
-		return dsn + " " + key + "=" + value // the last one counts
-	}
-	return joinURL(parts[1]+parts[2], append(paramsWithout(parts[3], key), key+"="+value))
-}
-
-func paramsWithout(query string, keys ...string) []string {
-	return slices.DeleteFunc(strings.Split(query, "&"), func(param string) bool {
-		key, _, _ := strings.Cut(param, "=")
-		return param == "" || slices.Contains(keys, key)
-	})
-}
-
-func joinURL(base string, params []string) string {
-	if len(params) == 0 {
-		return base
-	}
-	return base + "?" + strings.Join(params, "&")
+func notValid(err error) error {
+	return fmt.Errorf("pgserver: the connection string is not valid: %w", err)
 }

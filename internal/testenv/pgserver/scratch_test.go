@@ -46,6 +46,7 @@ func TestScratchLeavesTheUsersDataAlone(t *testing.T) {
 		for form, serverDSN := range map[string]string{
 			"URL":             asURL(role, "/postgres"),
 			"URL with params": asURL(role, "?dbname=postgres&search_path=public&pool_max_conns=3"),
+			"line of a file":  "export URL='" + asURL(role, "/postgres") + "'\r\n",
 			"keywords":        fmt.Sprintf(`host=%s port=%s user=%s password='se cret/\'@' dbname=postgres search_path=public`, host, port, role),
 		} {
 			t.Run(role+" "+form, func(t *testing.T) {
@@ -81,6 +82,8 @@ func TestScratchLeavesTheUsersDataAlone(t *testing.T) {
 		"unknown role":        {asURL("stranger", "/postgres"), "28P01"},
 		"malformed URL":       {"postgres://maker:se cret@" + s.Addr(), "not valid"},
 		"missing certificate": {asURL("maker", "/postgres?sslmode=verify-full&sslrootcert=/no/such.pem"), "/no/such.pem"},
+		"another prefix":      {"jdbc:" + asURL("maker", "/postgres?sslmode=disable"), "jdbc:"},
+		"password as a user":  {"host=" + host + " port=" + port + " user=maker:secret", "28P01"},
 		"unclosed quote":      {"host=127.0.0.1 password='se cret", "not valid"},
 		"keyword, no value":   {"host=" + host + " port=" + port + " dbname=postgres password=", "not valid"},
 	} {

@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/connstring"
 	"github.com/pguow/pguow/internal/testenv/pgserver"
 )
 
@@ -81,13 +82,12 @@ func Server(t testing.TB, o pgserver.Options) *pgserver.Server {
 // still held at the end.
 func Pool(t testing.TB, dsn string, size int) *pgxpool.Pool {
 	t.Helper()
-	parse(t, dsn)
-	cfg, err := pgxpool.ParseConfig(dsn)
+	parsed, err := connstring.Parse(dsn)
 	if err != nil {
 		t.Fatal(err)
 	}
-	cfg.MaxConns = int32(size)
-	pool, err := pgxpool.NewWithConfig(context.Background(), cfg)
+	parsed.Config.MaxConns = int32(size)
+	pool, err := pgxpool.NewWithConfig(context.Background(), parsed.Config)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -4,16 +4,16 @@ package wireproxy
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
-	"net/url"
-	"strings"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pguow/pguow/internal/connstring"
 )
 
 // Proxy forwards connections to one server. Its methods are safe for concurrent use.
@@ -69,11 +69,11 @@ func (p *Proxy) Close() {
 
 // Retarget sends new connections to the first host of dsn. Open ones stay where they are.
 func (p *Proxy) Retarget(dsn string) error {
-	cfg, err := pgconn.ParseConfig(dsn)
+	parsed, err := connstring.Parse(dsn)
 	if err != nil {
 		return fmt.Errorf("wireproxy: %w", err)
 	}
-	network, addr := pgconn.NetworkAddress(cfg.Host, cfg.Port)
+	network, addr := pgconn.NetworkAddress(parsed.Config.ConnConfig.Host, parsed.Config.ConnConfig.Port)
 	p.target.Store(&address{network, addr})
 	return nil
 }
@@ -144,23 +144,12 @@ func (p *Proxy) serve(ctx context.Context, client net.Conn) {
 
 // redirect rewrites dsn as text, because a parsed config has lost the parameters that pgx consumes.
 func redirect(dsn string, to *net.TCPAddr) (string, error) {
-	if !strings.HasPrefix(dsn, "postgres://") && !strings.HasPrefix(dsn, "postgresql://") {
-		// The last value of a keyword wins.
-		return fmt.Sprintf("%s host=%s port=%d sslmode=disable", dsn, to.IP, to.Port), nil
+	parsed, err := connstring.Parse(dsn)
+	if err == nil {
+		parsed, err = parsed.With("host", to.IP.String(), "port", strconv.Itoa(to.Port), "sslmode", "disable")
 	}
-	u, err := url.Parse(dsn)
 	if err != nil {
-		return "", fmt.Errorf("wireproxy: %w", errors.Unwrap(err)) // The outer error quotes the password.
+		return "", fmt.Errorf("wireproxy: %w", err)
 	}
-	u.Host = to.String()
-	params := []string{"sslmode=disable"}
-	for param := range strings.SplitSeq(u.RawQuery, "&") {
-		switch name, _, _ := strings.Cut(param, "="); name {
-		case "", "host", "port", "sslmode":
-		default:
-			params = append(params, param)
-		}
-	}
-	u.RawQuery = strings.Join(params, "&")
-	return u.String(), nil
+	return parsed.Text(), nil
 }
