@@ -1,11 +1,11 @@
-MODULES := . examples/shop bench
+MODULES := . examples/shop bench tests/api
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
 # each runs a command in every module, and stops at the first failure.
 each = @for module in $(MODULES); do echo "== $$module"; (cd $$module && $(1)) || exit 1; done
 
-.PHONY: help test test-all lint bench soak
+.PHONY: help test test-all lint api bench soak
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-9s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -21,6 +21,9 @@ test-all: ## Run the tests on PostgreSQL 15 to 19
 
 lint: $(LINT) ## Build, vet and lint every module, and check that go.mod is tidy
 	$(call each,go build -o /dev/null ./... && go vet ./... && go mod tidy -diff && $(LINT) run ./...)
+
+api: ## Check that nothing exported by the last release has gone or changed
+	cd tests/api && go run . ../.. released.txt
 
 bench: ## Compare pguow with its peers (about 9 minutes)
 	cd bench && go run . $(ARGS)
