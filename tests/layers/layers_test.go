@@ -23,7 +23,11 @@ var (
 		{"uow"},
 		{"optimistic"},
 		{"lockorder", "hooks", "retry"},
-		{"internal/querier", "internal/setting", "internal/inquiry", "internal/admission"},
+		{"internal/observe"},
+		{"internal/txn"},
+		{"internal/admission"},
+		{"internal/setting"},
+		{"internal/querier", "internal/inquiry"},
 		{"internal/wire"},
 		{"internal/explain"},
 		{"internal/outcome"},
@@ -31,7 +35,7 @@ var (
 		{"internal/testenv"},
 		leaves,
 	}
-	leaves = []string{"internal/failure", "internal/connstring"}
+	leaves = []string{"internal/failure", "internal/connstring", "internal/sqltext"}
 
 	// library is what a user's service links.
 	library = []string{"uow", "optimistic", "lockorder", "hooks", "retry", "diagnose", "uowsql"}
