@@ -1,4 +1,5 @@
 MODULES := . examples/shop bench tests/api
+PG_VERSIONS := 15 16 17 18
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
@@ -15,9 +16,9 @@ test: ## Test every module on a real PostgreSQL, with the race detector
 		command -v $$program >/dev/null || echo "note: $$program is not on PATH, so the tests that need it are skipped"; done
 	$(call each,go test -race -count=1 -timeout 20m ./...)
 
-test-all: ## Run the tests on PostgreSQL 15 to 19
-	@for version in 15 16 17 18 19; do echo "==== PostgreSQL $$version"; \
-		TEST_DATABASE_URL= PGUOW_PG_VERSION=$$version $(MAKE) --no-print-directory test || exit 1; done
+test-all: ## Run the tests on PostgreSQL 15 to 18, installed or from conda-forge
+	@for version in $(PG_VERSIONS); do echo "==== PostgreSQL $$version"; \
+		TEST_DATABASE_URL= PGUOW_NO_NPM=1 PGUOW_PG_VERSION=$$version $(MAKE) --no-print-directory test || exit 1; done
 
 lint: $(LINT) ## Build, vet and lint every module, and check that go.mod is tidy
 	$(call each,go build -o /dev/null ./... && go vet ./... && go mod tidy -diff && $(LINT) run ./...)

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/pguow/pguow/internal/testenv/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgserver/sandbox"
 )
 
 const childVar = "PGSERVER_TEST_CHILD"
@@ -98,20 +99,19 @@ func openDir(t *testing.T) string {
 	return dir
 }
 
-// asDaemonUser has cmd run as user 1, with its own copy of the test and of root's downloads.
+// asDaemonUser has cmd run as user 1, with its own copy of the test, and with root's server on its PATH.
 func asDaemonUser(t *testing.T, cmd *exec.Cmd, home string) {
 	self, err := os.Executable()
 	must(t, err)
-	cache, err := os.UserCacheDir()
+	must(t, exec.Command("cp", self, home).Run())
+	bin, err := pgserver.BinDir(t.Context())
 	must(t, err)
-	downloads := filepath.Join(cache, "pguow")
-	sources := []string{self}
-	if exists(downloads) {
-		sources = append(sources, downloads)
+	if !sandbox.Reachable(bin) {
+		must(t, exec.Command("cp", "-RP", filepath.Dir(bin), home+"/server").Run())
+		bin = home + "/server/bin"
 	}
-	must(t, exec.Command("cp", append(append([]string{"-RP"}, sources...), home)...).Run())
 	must(t, exec.Command("chmod", "-R", "a+rX", home).Run())
 	cmd.Path, cmd.Dir = filepath.Join(home, filepath.Base(self)), home
-	cmd.Env = append(cmd.Env, "HOME="+home, "XDG_CACHE_HOME="+home)
+	cmd.Env = append(cmd.Env, "HOME="+home, "XDG_CACHE_HOME="+home, "PATH="+bin+":"+os.Getenv("PATH"))
 	cmd.SysProcAttr.Credential = &syscall.Credential{Uid: 1, Gid: 1}
 }

@@ -119,6 +119,17 @@ func TestLifeCycle(t *testing.T) {
 	}
 }
 
+func TestTheBuildHasWhatTestsNeed(t *testing.T) {
+	dsn := pgtest.Server(t, pgserver.Options{}).DSN()
+	must(t, run(t, dsn, `CREATE EXTENSION citext; CREATE EXTENSION postgres_fdw;
+		CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`))
+	got := value[string](t, dsn, `SELECT concat_ws(' ', 'a'::citext = 'A', 'é' = 'É' COLLATE caseless,
+		timestamptz '2020-01-01 00:00+00' AT TIME ZONE 'Asia/Tokyo')`)
+	if want := "t t 2020-01-01 09:00:00"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestSuperuserNeedsThePassword(t *testing.T) {
 	s := pgtest.Server(t, pgserver.Options{})
 	u, err := url.Parse(s.DSN())

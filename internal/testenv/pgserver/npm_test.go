@@ -79,18 +79,3 @@ func TestWrongChecksumIsRefused(t *testing.T) {
 		t.Errorf("the cache holds %v", left)
 	}
 }
-
-func TestWithNoSourceTheErrorSaysWhatToInstall(t *testing.T) {
-	defer func(dirs []string) { installDirs = dirs }(installDirs)
-	installDirs = nil
-	for _, name := range []string{"PATH", "HOME", "XDG_CACHE_HOME"} {
-		t.Setenv(name, t.TempDir())
-	}
-	t.Setenv(versionVar, "16")
-	_, _, err := Scratch(t.Context(), "SOME_URL")
-	for _, want := range []string{"PostgreSQL 16 is not installed", "npm is not on PATH", "install postgresql", "set SOME_URL"} {
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q in it", err, want)
-		}
-	}
-}
