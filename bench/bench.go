@@ -43,6 +43,13 @@ func newBench(o options, log io.Writer) *bench {
 
 func (b *bench) measure(ctx context.Context) (f findings, err error) {
 	defer b.stopServers()
+	for _, j := range b.jams {
+		o, err := b.playJam(ctx, j)
+		if err != nil {
+			return f, fmt.Errorf("%s: %w", j.name, err)
+		}
+		f.jams = append(f.jams, o)
+	}
 	for _, s := range b.scenarios {
 		o, err := b.play(ctx, s)
 		if err != nil {
@@ -53,6 +60,11 @@ func (b *bench) measure(ctx context.Context) (f findings, err error) {
 	if b.keys {
 		if f.keys, err = b.scale(ctx, fewKeys, manyKeys); err != nil {
 			return f, fmt.Errorf("%s: %w", keysScenario, err)
+		}
+	}
+	if b.waiting {
+		if f.waiting, err = b.crowdLines(ctx, fewWaiting, manyWaiting); err != nil {
+			return f, fmt.Errorf("%s: %w", waitingScenario, err)
 		}
 	}
 	return f, nil

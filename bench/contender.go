@@ -11,14 +11,14 @@ import (
 	"github.com/pguow/pguow/retry"
 )
 
-const poolSize, clientCount, crowdSize, retryWorkers = 8, 16, 1000, 32
+const poolSize, clientCount, crowdSize, retryWorkers, skewClients = 8, 16, 1000, 32, 64
 
 type side int
 
 const (
 	ours side = iota
 	peer
-	limit // no safety, so no peer
+	limit // a yardstick, and no peer
 )
 
 // A contender is one way to run a job.
@@ -45,13 +45,27 @@ var (
 	withTwoTrips   = contender{"limit-2", "limit: two batches", limit, clientCount, onPool(twoBatches)}
 	withQueueCrowd = contender{"queue-1000", "Do with Queue, 1,000 clients", ours, crowdSize, withQueue.open}
 
+	withAvito      = contender{"avito", "go-transaction-manager", peer, clientCount, onPool(avito)}
+	withOptimistic = contender{"optimistic", "optimistic", ours, clientCount, onDB(optimisticUnit(retry.Policy{}))}
+
+	withQueueNoLines = contender{"queue-no-lines", "Do with Queue, lines off", limit, clientCount, openDB(doQueue, false)}
+	withApplyNoLines = contender{"apply-no-lines", "Apply, lines off", limit, clientCount, openDB(apply, false)}
+
+	composers = []contender{
+		{"inner", "inner units", ours, clientCount, onDB(composed(false))},
+		{"join", "inner units with Join", ours, clientCount, onDB(composed(true))},
+		withBeginFunc,
+		withAvito,
+		{"pgx-savepoints", "pgx.BeginFunc with savepoints", peer, clientCount, onPool(savepoints)},
+	}
+
 	everyone = []contender{
 		withQueue,
 		withExec,
 		withApply,
-		{"optimistic", "optimistic", ours, clientCount, onDB(optimisticUnit(retry.Policy{}))},
+		withOptimistic,
 		withBeginFunc,
-		{"avito", "go-transaction-manager", peer, clientCount, onPool(avito)},
+		withAvito,
 		{"crdb", "crdbpgxv5", peer, clientCount, onPool(crdb)},
 		{"gorm", "GORM", peer, clientCount, openGORM},
 		{"bun", "bun", peer, clientCount, openBun},
@@ -80,6 +94,29 @@ func allRetriers() []contender {
 		{MaxAttempts: 100, InitialInterval: 5 * time.Millisecond, MaxInterval: 100 * time.Millisecond},
 	} {
 		all = append(all, retriers(fmt.Sprintf("%d/%v/%v", p.MaxAttempts, p.InitialInterval, p.MaxInterval), p)...)
+	}
+	return all
+}
+
+// skewers returns the contenders for skewed keys, each on so many pools. Pools share no lines, as processes do not.
+func skewers(pools int) []contender {
+	all := []contender{withQueue, withQueueNoLines, withApply, withApplyNoLines, withBeginFunc, withAvito}
+	for i, c := range all {
+		all[i].clients = skewClients
+		all[i].open = func(ctx context.Context, dsn string, size int) (runner, func(), error) {
+			var later cleanups
+			runners := make([]runner, pools)
+			for i := range runners {
+				run, closePool, err := c.open(ctx, dsn, size)
+				if err != nil {
+					later.close()
+					return nil, nil, err
+				}
+				later.add(closePool)
+				runners[i] = run
+			}
+			return func(ctx context.Context, j *job) error { return runners[j.client%pools](ctx, j) }, later.close, nil
+		}
 	}
 	return all
 }

@@ -18,6 +18,7 @@ type job struct {
 	claims           []claim // in table order
 	updates, inserts []statement
 
+	client   int
 	attempts int          // counted by the contenders that read before they lock
 	over     *atomic.Bool // the run has ended: a retry may be given up
 }

@@ -57,7 +57,7 @@ func (l load) drive(ctx context.Context, run runner, w workload) (sample, error)
 		random := rand.New(rand.NewPCG(l.seed, uint64(id)))
 		for ctx.Err() == nil {
 			j := w.next(random)
-			j.over = &over
+			j.client, j.over = id, &over
 			started := time.Now()
 			err := run(ctx, j)
 			ended := time.Now()

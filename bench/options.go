@@ -18,8 +18,9 @@ type options struct {
 	cpuProfile, allocProfile, docs    string
 
 	// What the patterns select.
-	scenarios []scenario
-	keys      bool
+	scenarios     []scenario
+	jams          []jam
+	keys, waiting bool
 }
 
 func (o options) warmUp() time.Duration { return (o.duration / 6).Round(time.Millisecond) }
@@ -67,22 +68,37 @@ func (o *options) choose() error {
 	if err != nil {
 		return fmt.Errorf("-contenders: %w", err)
 	}
-	for _, s := range scenarios() {
+	choose := func(s *scenario) bool {
 		s.contenders = slices.DeleteFunc(slices.Clone(s.contenders), func(c contender) bool { return !wantContender.MatchString(c.name) })
-		if wantScenario.MatchString(s.name) && len(s.contenders) > 0 {
+		return wantScenario.MatchString(s.name) && len(s.contenders) > 0
+	}
+	for _, j := range jams() {
+		if choose(&j.scenario) {
+			o.jams = append(o.jams, j)
+		}
+	}
+	for _, s := range scenarios() {
+		if choose(&s) {
 			o.scenarios = append(o.scenarios, s)
 		}
 	}
-	o.keys = wantScenario.MatchString(keysScenario) && wantContender.MatchString(withQueue.name)
-	if len(o.scenarios) == 0 && !o.keys {
+	o.keys, o.waiting = choose(alone(keysScenario)), choose(alone(waitingScenario))
+	if len(o.scenarios)+len(o.jams) == 0 && !o.keys && !o.waiting {
 		return fmt.Errorf("the patterns select nothing\n%s", catalogue())
 	}
 	return nil
 }
 
+// alone stands for a scenario with a method of its own, in which only pguow runs.
+func alone(name string) *scenario { return &scenario{name: name, contenders: []contender{withQueue}} }
+
 func catalogue() string {
 	lines := []string{"Scenarios and their contenders:"}
-	for _, s := range append(scenarios(), scenario{name: keysScenario, contenders: []contender{withQueue}}) {
+	var all []scenario
+	for _, j := range jams() {
+		all = append(all, j.scenario)
+	}
+	for _, s := range append(append(all, scenarios()...), *alone(keysScenario), *alone(waitingScenario)) {
 		line := fmt.Sprintf("  %-24s", s.name)
 		for _, c := range s.contenders {
 			line += " " + c.name

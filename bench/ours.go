@@ -2,21 +2,27 @@ package main
 
 import (
 	"context"
+	"log/slog"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 )
 
 // onDB opens pguow with every default on.
-func onDB(run func(context.Context, *uow.DB, *job) error) opener {
+func onDB(run func(context.Context, *uow.DB, *job) error) opener { return openDB(run, true) }
+
+// openDB can switch the lines off, as no user can, to show what they cost and what they buy.
+func openDB(run func(context.Context, *uow.DB, *job) error, lines bool) opener {
 	return func(ctx context.Context, dsn string, size int) (runner, func(), error) {
-		db, err := uow.Open(ctx, sized(dsn, size), uow.Config{})
+		db, err := uow.Open(ctx, sized(dsn, size), uow.Config{Logger: slog.New(slog.DiscardHandler)})
 		if err != nil {
 			return nil, nil, err
 		}
+		live.Of(db.Pool()).NoLines.Store(!lines)
 		return func(ctx context.Context, j *job) error { return run(ctx, db, j) }, db.Close, nil
 	}
 }
@@ -53,6 +59,26 @@ func do(ctx context.Context, db *uow.DB, j *job, write func(context.Context, *uo
 		}
 		return nil
 	})
+}
+
+// composed runs each claim, with its update, as a unit inside one that declares nothing.
+func composed(join bool) func(context.Context, *uow.DB, *job) error {
+	return func(ctx context.Context, db *uow.DB, j *job) error {
+		return db.Do(ctx, uow.Options{Name: "bench"}, func(ctx context.Context, tx *uow.Tx) error {
+			for i, c := range j.claims {
+				var held []row
+				o := uow.Options{Name: "part", Join: join, Locks: lockorder.Set{c.table.ordered.ForNoKeyUpdate(c.keys...).Into(&held)}}
+				err := tx.Do(ctx, o, func(_ context.Context, tx *uow.Tx) error {
+					tx.Queue(j.updates[i].sql, j.updates[i].args...)
+					return c.check(held)
+				})
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
 }
 
 // apply leaves the check of the amounts to the table's constraint.

@@ -61,8 +61,8 @@ func (b *bench) setupText() string {
 		fmt.Sprintf("Machine: %s, %d cores, %s/%s, shared by the clients, the proxy and the server.", processor(), runtime.NumCPU(), runtime.GOOS, runtime.GOARCH),
 		fmt.Sprintf("Server: PostgreSQL %s with %s, and `fsync=off` outside the fsync scenario.", b.serverVersion, strings.Join(settings, ", ")),
 		fmt.Sprintf("Versions: %s, %s.", runtime.Version(), strings.Join(peerVersions(), ", ")),
-		fmt.Sprintf("Runs: %d rounds of %v, each after %v of warm-up, with %d clients on %d connections. Those of crowd are %d times as long, and retry/sustained is one run of %v.",
-			b.repeats, b.duration, b.warmUp(), clientCount, poolSize, crowdFactor, sustainedFactor*b.duration),
+		fmt.Sprintf("Runs: %d rounds of %v, each after %v of warm-up, with %d clients on %d connections. Those of crowd are %d times as long, those of a jam %d times, lines has %d times the rounds, and retry/sustained is one run of %v.",
+			b.repeats, b.duration, b.warmUp(), clientCount, poolSize, crowdFactor, jamFactor, overheadFactor, sustainedFactor*b.duration),
 	}
 	if b.scenarioPattern != "" || b.contenderPattern != "" {
 		lines = append(lines, fmt.Sprintf("A partial run, so the fastest peer is the fastest that ran: `-scenarios %q -contenders %q`.", b.scenarioPattern, b.contenderPattern))

@@ -21,6 +21,21 @@ func beginFunc(pool *pgxpool.Pool) runner {
 	}
 }
 
+// savepoints runs each claim, with its update, under a savepoint of its own.
+func savepoints(pool *pgxpool.Pool) runner {
+	return func(ctx context.Context, j *job) error {
+		return pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
+			for i := range j.claims {
+				part := &job{claims: j.claims[i : i+1], updates: j.updates[i : i+1]}
+				if err := pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { return byHand(ctx, tx, part) }); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+}
+
 func avito(pool *pgxpool.Pool) runner {
 	transactions := manager.Must(trmpgx.NewDefaultFactory(pool))
 	return func(ctx context.Context, j *job) error {

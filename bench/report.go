@@ -10,7 +10,9 @@ import (
 // findings is all that a run of the benchmark measured.
 type findings struct {
 	outcomes []outcome
-	keys     []*keyRun // few, then many; nil if not run
+	jams     []jamOutcome
+	keys     []*keyRun  // few, then many; nil if not run
+	waiting  []*waitRun // likewise
 }
 
 func (f findings) ofKind(kinds ...kind) []outcome {
@@ -35,7 +37,7 @@ func (f findings) targetsText() string {
 // lossesText lists each case in which pguow is behind a peer.
 func (f findings) lossesText() string {
 	t := grid{{"Scenario", "Contender", "Fastest peer", "Throughput against it"}}
-	for _, o := range f.ofKind(contest) {
+	for _, o := range f.ofKind(contest, parts, skew) {
 		for _, r := range o.results {
 			if best := o.fastestPeer(); best != nil && r.side == ours && r.against(best).median < 1 {
 				t = append(t, []string{o.name, r.title, best.title, r.against(best).times()})
@@ -51,6 +53,9 @@ func (f findings) lossesText() string {
 func (f findings) figuresText() string {
 	var sections []string
 	add := func(name string, t grid) { sections = append(sections, fmt.Sprintf("### %s\n\n%v", name, t)) }
+	for _, o := range f.jams {
+		add(o.name, o.grid())
+	}
 	for _, o := range f.outcomes {
 		add(o.name, o.grid())
 	}
@@ -61,6 +66,9 @@ func (f findings) figuresText() string {
 		}
 		add(keysScenario, t)
 	}
+	if f.waiting != nil {
+		add(waitingScenario, waitingGrid(f.waiting))
+	}
 	return strings.Join(sections, "\n")
 }
 
@@ -68,7 +76,7 @@ func (o outcome) grid() grid {
 	header := []string{"Contender", "Commits/s", "p50 ms", "p99 ms", "Failures", "Deadlocks per 1,000 commits"}
 	best := o.fastestPeer()
 	switch o.kind {
-	case contest:
+	case contest, parts:
 		header = append(header, "Round trips", "Allocations")
 	case retries, sustained:
 		header = append(header, "Attempts p50", "p99", "max")
@@ -82,7 +90,7 @@ func (o outcome) grid() grid {
 		line := []string{r.title, r.throughput().format(0), fixed(r.latency(0.5), 2), fixed(r.latency(0.99), 2),
 			fmt.Sprint(all.failures), r.deadlockRate()}
 		switch o.kind {
-		case contest:
+		case contest, parts:
 			line = append(line, fixed(r.cost.roundTrips, 1), fixed(r.cost.allocations, 0))
 		case retries, sustained:
 			for _, q := range []float64{0.5, 0.99, 1} {

@@ -19,6 +19,9 @@ type kind int
 
 const (
 	contest   kind = iota // everyone, on one workload and link
+	parts                 // units inside a unit
+	overhead              // the lines on and off, with no contention
+	skew                  // many clients on a few popular keys
 	crowd                 // few clients against many
 	retries               // policies on one versioned row
 	sustained             // the same in one long run, in which a policy can run out
@@ -27,6 +30,7 @@ const (
 // Some runs are longer by a factor.
 const (
 	crowdFactor     = 3  // so that 1,000 clients have all started before the timing does
+	overheadFactor  = 5  // in rounds: the difference is smaller than the noise of one
 	sustainedFactor = 30 // to outlast the default policy's MaxElapsed
 )
 
@@ -49,6 +53,10 @@ func scenarios() []scenario {
 	}
 	return append(all,
 		scenario{name: wide.name + "/fsync", work: wide, fsync: true, contenders: everyone},
+		scenario{name: "composed/1ms", kind: parts, work: threeParts(), delay: addedDelay, contenders: composers},
+		scenario{name: "lines/loopback", kind: overhead, work: wide, contenders: []contender{withQueue, withQueueNoLines, withApply, withApplyNoLines}},
+		scenario{name: "zipf/one-pool", kind: skew, work: skewed(), delay: addedDelay, contenders: skewers(1)},
+		scenario{name: "zipf/two-pools", kind: skew, work: skewed(), delay: addedDelay, contenders: skewers(2)},
 		scenario{name: "crowd", kind: crowd, work: wide, contenders: []contender{withQueue, withQueueCrowd}},
 		scenario{name: "retry/short", kind: retries, work: counter(), contenders: allRetriers()},
 		scenario{name: "retry/sustained", kind: sustained, work: counter(), contenders: defaultRetriers})
@@ -74,14 +82,16 @@ func (r *result) throughput() spread { return spreadOf(r.throughputs()) }
 
 func (r *result) against(other *result) spread { return ratio(r.throughputs(), other.throughputs()) }
 
-// latency is the median, over the rounds, of each round's quantile.
-func (r *result) latency(q float64) float64 {
+// latencies returns each round's quantile.
+func (r *result) latencies(q float64) []float64 {
 	each := make([]float64, len(r.samples))
 	for i, s := range r.samples {
 		each[i] = quantile(s.millis, q)
 	}
-	return spreadOf(each).median
+	return each
 }
+
+func (r *result) latency(q float64) float64 { return spreadOf(r.latencies(q)).median }
 
 func (r *result) pooled() (all sample) {
 	for _, s := range r.samples {
@@ -128,6 +138,8 @@ func (b *bench) play(ctx context.Context, s scenario) (outcome, error) {
 
 	rounds, warmUp, window := b.repeats, b.warmUp(), b.duration
 	switch s.kind {
+	case overhead:
+		rounds *= overheadFactor
 	case crowd:
 		warmUp, window = crowdFactor*warmUp, crowdFactor*window
 	case sustained:
@@ -166,7 +178,7 @@ func (b *bench) prepare(ctx context.Context, s scenario, c contender, later *cle
 		return nil, err
 	}
 	l := &lane{result: &result{contender: c}, db: db, work: s.work}
-	if s.kind == contest {
+	if s.kind == contest || s.kind == parts {
 		key := [2]string{s.work.name, c.name}
 		if _, known := b.costs[key]; !known {
 			if b.costs[key], err = measureCost(ctx, db, c, s.work, costJobs); err != nil {

@@ -22,7 +22,7 @@ func atMost(measure, where string, target float64, got spread) verdict {
 
 // verdicts judges each target whose contenders ran.
 func (f findings) verdicts() []verdict {
-	var all []verdict
+	all := f.lineVerdicts()
 	compare := func(measure string, target float64, c contender, rival func(outcome) *result, where func(outcome) bool) {
 		for _, o := range f.ofKind(contest) {
 			if r, other := o.of(c), rival(o); r != nil && other != nil && where(o) {
@@ -38,6 +38,7 @@ func (f findings) verdicts() []verdict {
 	compare("`Do` with `Queue` against the fastest peer, loopback", 1.5, withQueue, outcome.fastestPeer, in("loopback"))
 	compare("`Apply` against the fastest peer", 8, withApply, outcome.fastestPeer, func(o outcome) bool { return o.name == "transfer-4/1ms" })
 	compare("`Do` with `Exec` is never slower", 1, withExec, just(withBeginFunc), func(outcome) bool { return true })
+	compare("The optimistic path is never slower", 1, withOptimistic, just(withBeginFunc), func(o outcome) bool { return o.work.name == "transfer-10000" })
 	compare("`Do` with `Queue` is near the limit", 0.9, withQueue, just(withTwoTrips), func(o outcome) bool { return !o.fsync })
 
 	for _, o := range f.ofKind(contest) {
@@ -66,6 +67,43 @@ func (f findings) verdicts() []verdict {
 				all = append(all, noFailure("32 workers on one versioned row: failures", o.name+", "+r.title, r))
 			}
 		}
+	}
+	return all
+}
+
+// lineVerdicts judges the targets of waiting in line.
+func (f findings) lineVerdicts() (all []verdict) {
+	pairs := [][2]contender{{withQueue, withQueueNoLines}, {withApply, withApplyNoLines}}
+	for _, o := range f.jams {
+		for _, pair := range pairs {
+			r, off := o.of(pair[0]), o.of(pair[1])
+			if r == nil {
+				continue
+			}
+			where := o.name + ", " + r.title
+			all = append(all,
+				atLeast("Bystanders' rate against theirs alone", where, 0.85, r.beside.against(&r.alone)),
+				atMost("Bystanders' p99 against theirs alone", where, 3, r.slowdown()),
+				noFailure("Contenders that failed", where, &r.jammed))
+			if o.hot() && off != nil {
+				all = append(all,
+					atLeast("The hot row's rate against lines off, alone", where, 0.9, r.hotAlone.against(&off.hotAlone)),
+					atLeast("The same beside the bystanders", where, 0.9, r.jammed.against(&off.jammed)))
+			}
+		}
+	}
+	for _, o := range f.ofKind(overhead) {
+		for _, pair := range pairs {
+			if r, off := o.of(pair[0]), o.of(pair[1]); r != nil && off != nil {
+				all = append(all, atLeast("No contention: against lines off", o.name+", "+r.title, 0.97, r.against(off)))
+			}
+		}
+	}
+	if f.waiting != nil {
+		few, many := f.waiting[0], f.waiting[1]
+		all = append(all,
+			atMost("Ten times the units and keys in line: time", waitingScenario, 13, ratio(many.millis, few.millis)),
+			atMost("Ten times the units and keys in line: memory", waitingScenario, 13, ratio(many.megabytes, few.megabytes)))
 	}
 	return all
 }

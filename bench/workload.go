@@ -73,6 +73,40 @@ func transfers(rows int64) workload {
 	}
 }
 
+// skewed draws the accounts of its transfers from a Zipf distribution.
+func skewed() workload {
+	const rows, exponent = 10_000, 1.1
+	w := transfers(rows)
+	w.name, w.next = "zipf", func(r *rand.Rand) *job {
+		zipf := rand.NewZipf(r, exponent, 1, rows-1)
+		for {
+			if from, to := 1+int64(zipf.Uint64()), 1+int64(zipf.Uint64()); from != to {
+				return transfer(from, to, 1+r.Int64N(100))
+			}
+		}
+	}
+	return w
+}
+
+// threeParts adds one to a row of each of three tables.
+func threeParts() workload {
+	const rows = 10_000
+	return workload{
+		name:  "composed",
+		reset: refill("accounts", rows, "0") + refill("districts", rows, "0") + refill("stock", rows, "0"),
+		next: func(r *rand.Rand) *job {
+			j := &job{}
+			for _, t := range []*table{accounts, districts, stock} {
+				j.change(t, []int64{1 + r.Int64N(rows)}, []int64{1})
+			}
+			return j
+		},
+		ledger: `SELECT sum(amount) FROM accounts`,
+		invariants: []invariant{{"the three parts commit together", `SELECT FROM accounts
+			HAVING sum(amount) <> (SELECT sum(amount) FROM districts) OR sum(amount) <> (SELECT sum(amount) FROM stock)`}},
+	}
+}
+
 func transfer(from, to, cents int64) *job {
 	j := &job{inserts: []statement{{insertTransfer, []any{from, to, cents}}}}
 	j.change(accounts, []int64{from, to}, []int64{-cents, cents})

@@ -12,8 +12,9 @@ import (
 	"github.com/pguow/pguow/internal/telemetry"
 )
 
-// The most units, and locks of each, that are listed.
+// The most units, locks of each, and lines that are listed.
 const (
+	maxLines = 10
 	maxUnits = 200
 	maxLocks = 10
 )
@@ -24,6 +25,8 @@ type snapshot struct {
 	Pool      poolView   `json:"pool"`
 	Running   int        `json:"running"`
 	Units     []unitView `json:"units"` // those with a connection first, then the oldest
+	InLine    int        `json:"in_line"`
+	Lines     []lineView `json:"lines"` // the longest first
 	Server    serverView `json:"server"`
 	Deadlocks []incident `json:"deadlocks"`
 	Retries   []incident `json:"retries"`
@@ -56,6 +59,18 @@ type unitView struct {
 	Locks   []string `json:"locks"`
 }
 
+// lineView is the units that wait in the process for one key.
+type lineView struct {
+	Table      string  `json:"table"`
+	WholeTable bool    `json:"whole_table,omitempty"`
+	Waiting    int     `json:"waiting"`
+	OnServer   int     `json:"on_server"`
+	Head       string  `json:"head"`
+	HeadSite   string  `json:"head_site"`
+	Waited     float64 `json:"waited_seconds"`
+	Holder     string  `json:"holder,omitempty"`
+}
+
 type incident struct {
 	Time        time.Time `json:"time"`
 	Unit        string    `json:"unit"`
@@ -85,7 +100,20 @@ func takeSnapshot(pool *pgxpool.Pool, server serverView) snapshot {
 		}
 	}
 	s.Units, s.Running = runningUnits(state)
+	s.Lines, s.InLine = longestLines(state)
 	return s
+}
+
+func longestLines(pool *live.Pool) (listed []lineView, waiting int) {
+	lines, waiting := pool.Longest(maxLines)
+	listed = make([]lineView, len(lines))
+	for i, l := range lines {
+		listed[i] = lineView{l.Table, l.WholeTable, l.Waiting, l.OnServer, l.Head.Name, l.Head.Site.String(), time.Since(l.Since).Seconds(), ""}
+		if l.Holder != nil {
+			listed[i].Holder = l.Holder.Name
+		}
+	}
+	return listed, waiting
 }
 
 func runningUnits(pool *live.Pool) (listed []unitView, total int) {

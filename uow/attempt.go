@@ -12,7 +12,6 @@ import (
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/internal/outcome"
-	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/txn"
 )
 
@@ -22,6 +21,7 @@ type attempt struct {
 	unit   *unit
 	number int
 	root   Tx
+	ticket admission.Ticket
 
 	txn          txn.Txn // its Turn guards the fields of this block, and is taken before mu
 	lease        admission.Lease
@@ -38,38 +38,6 @@ func (u *unit) newAttempt(ctx context.Context) *attempt {
 	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.tagFor(u.settings, "")}
 	a.current = &a.root
 	return a
-}
-
-// open takes a connection and the declared locks. For an Apply, it does all the rest too.
-func (a *attempt) open(ctx context.Context) error {
-	u := a.unit
-	requests := append(u.job.requests(u.options), u.learned.Requests()...)
-	plan, err := u.db.planLocks(requests, u.options.Isolation, u.options.ReadOnly)
-	if err == nil && u.job.isApply() {
-		err = plan.Enforce(requests)
-	}
-	if err != nil {
-		return err
-	}
-	u.watch.Declared(requests)
-	if a.lease, err = u.acquire(ctx, u.db.main); err != nil {
-		return err
-	}
-	a.lease.Tag = a.root.tag
-	u.watch.Connected(a.lease.Conn)
-	opening := setting.Opening{Isolation: u.options.Isolation, ReadOnly: u.options.ReadOnly, Limits: u.limits(), Settings: u.settings}
-	a.txn.Init(a.lease.Conn, u.db.main.Pgx, opening, &u.watch)
-	switch {
-	case u.job.isApply():
-		return a.txn.Apply(ctx, plan, u.job.writes)
-	case len(plan) == 0:
-		return nil
-	}
-	return u.learned.Review(a.txn.Open(ctx, plan))
-}
-
-func (u *unit) acquire(ctx context.Context, from admission.Pool) (admission.Lease, error) {
-	return from.Acquire(ctx, u.db.config.AcquireTimeout, u.db.quotas.For(u.watch.Name, u.options.MaxConcurrent))
 }
 
 // call runs the callback and the BeforeCommit functions. When it ends, so has the Tx.
@@ -139,13 +107,13 @@ func (a *attempt) commit(ctx context.Context) error {
 // release ends the transaction if it is still open, and gives back its connection.
 // It returns the attempt's error, unless that would be a false answer.
 func (a *attempt) release(ctx context.Context, err error) error {
+	defer a.ticket.Leave()
 	if a.lease.Conn == nil {
 		return err
 	}
 	u := a.unit
 	u.watch.Releasing(a.lease.Heard(), u.job.isApply())
-	defer a.lease.Release(ctx)
-	defer u.watch.GaveBack()
+	defer u.giveBack(ctx, &a.lease)
 	a.closeLargeObjects(ctx)
 	unknown, escaped := a.txn.End(ctx)
 	if u.last.unknown = unknown; escaped != nil {

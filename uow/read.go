@@ -62,7 +62,7 @@ func (r *reader) run(ctx context.Context) error {
 		defer r.turn.Unlock()
 		r.done.Store(true)
 		r.turn.CloseCursor()
-		r.disconnect(ctx)
+		r.unit.giveBack(ctx, &r.lease)
 	}()
 	err := r.unit.job.read(ctx, querier.Querier{Handle: r})
 	r.unit.last.callersOwn = err != nil
@@ -92,9 +92,9 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 		return nil, nil, failure.ErrControl
 	}
 	u := r.unit
-	r.disconnect(ctx) // a panic may have left a connection here
+	u.giveBack(ctx, &r.lease) // a panic may have left a connection here
 	r.used = true
-	if r.lease, err = u.acquire(ctx, r.from); err != nil {
+	if r.lease, err = u.acquire(ctx, r.from, nil); err != nil {
 		return nil, nil, err
 	}
 	u.watch.Took(r.from.Live)
@@ -112,14 +112,6 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 func (r *reader) Settle(ctx context.Context, err error, _ bool) error {
 	r.lease.Finished(ctx)
 	err = outcome.Cause(err, ctx.Err(), r.lease.Status())
-	r.disconnect(ctx)
+	r.unit.giveBack(ctx, &r.lease)
 	return err
-}
-
-func (r *reader) disconnect(ctx context.Context) {
-	if r.lease.Conn != nil {
-		r.unit.watch.GaveBack()
-		r.lease.Release(ctx)
-		r.lease = admission.Lease{}
-	}
 }

@@ -25,44 +25,63 @@ const DefaultTimeout = 10 * time.Second
 
 // Pool is a pool with what is known about it.
 type Pool struct {
-	Pgx  *pgxpool.Pool
-	Live *live.Pool
+	Pgx   *pgxpool.Pool
+	Live  *live.Pool
+	Lines *Lines
 }
 
 // Of returns the Pool of pool.
-func Of(pool *pgxpool.Pool) Pool { return Pool{pool, live.Of(pool)} }
+func Of(pool *pgxpool.Pool) Pool {
+	p := Pool{Pgx: pool, Live: live.Of(pool)}
+	size := int(pool.Stat().MaxConns())
+	p.Lines, _ = p.Live.LinesOr(func() live.Lines { return newLines(size) }).(*Lines)
+	return p
+}
 
 // Lease is a connection that a unit has taken.
 type Lease struct {
 	*wire.Conn
 	pooled *pgxpool.Conn
 	quota  Quota
+	others *atomic.Int64 // counts it, unless a ticket does
 }
 
-// Acquire takes a share of quota and then a connection, within timeout unless that is negative.
-func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota) (Lease, error) {
+// Acquire takes a share of quota and then a connection, within timeout unless that is negative. ticket may be nil.
+func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota, ticket *Ticket) (Lease, error) {
 	w := startWait(ctx, p, timeout)
 	defer w.end()
 	if err := quota.take(w); err != nil {
 		return Lease{}, err
 	}
-	pooled, err := p.Pgx.Acquire(w)
-	if err != nil {
-		quota.giveBack()
+	l := Lease{quota: quota}
+	if ticket == nil || ticket.of == nil {
+		l.others = &p.Lines.others
+		l.others.Add(1)
+	}
+	var err error
+	if l.pooled, err = p.Pgx.Acquire(w); err != nil {
+		l.giveBack()
 		// Package outcome judges a failure to connect. This is a loss just after, as in AfterConnect.
 		if _, connecting := errors.AsType[*pgconn.ConnectError](err); !connecting && failure.Disconnected(err) {
 			err = failure.Lost(err)
 		}
 		return Lease{}, err
 	}
-	return Lease{wire.Of(pooled.Conn()), pooled, quota}, nil
+	l.Conn = wire.Of(l.pooled.Conn())
+	return l, nil
 }
 
 // Release rolls back what is still open, and gives back the connection.
 func (l Lease) Release(ctx context.Context) {
 	l.Reset(ctx)
 	l.pooled.Release()
-	l.quota.giveBack()
+	l.giveBack()
+}
+
+func (l Lease) giveBack() {
+	if l.quota.giveBack(); l.others != nil {
+		l.others.Add(-1)
+	}
 }
 
 // wait is the context of one wait for a connection. When its time is up, its Err is ErrPoolExhausted.
@@ -134,6 +153,10 @@ func exhausted(from Pool, waited time.Duration) error {
 	}
 	if unseen := int(stat.AcquiredConns()) - len(holders); unseen > 0 {
 		fmt.Fprintf(&text, "\n\t%d held by code that only a pool built with uow.Guard can name", unseen)
+	}
+	lines, _ := from.Live.Longest(3)
+	for _, line := range lines {
+		fmt.Fprintf(&text, "\n\t%v", line)
 	}
 	return fmt.Errorf("%w: %s", failure.ErrPoolExhausted, text.String())
 }

@@ -53,7 +53,7 @@ func (guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpoo
 	if waitIn(ctx, pool) != nil {
 		return ctx // a unit's own, or guarded twice
 	}
-	from := Of(pool)
+	from := Pool{Pgx: pool, Live: live.Of(pool)}
 	if err := RefuseNested(ctx, from.Live); err != nil {
 		return refusal{ctx, err}
 	}

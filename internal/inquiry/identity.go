@@ -3,10 +3,12 @@
 package inquiry
 
 import (
+	"bytes"
 	"errors"
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -32,6 +34,9 @@ type Identity struct {
 	PID       uint32
 	Isolation pgx.TxIsoLevel
 
+	// LockTimeout is the query's second column, if that is a limit in seconds or less.
+	LockTimeout time.Duration
+
 	AwaitsStandby bool // COMMIT may wait for a synchronous standby
 	onStandby     bool
 }
@@ -49,15 +54,20 @@ func (id *Identity) Read(results pgx.BatchResults) error {
 	}
 	defer rows.Close()
 	var answer string
+	var lockTimeout time.Duration
 	for rows.Next() {
 		if values := rows.RawValues(); len(values) > 0 {
 			answer = string(values[0]) // text is the same in both formats
+			if len(values) > 1 {
+				lockTimeout = parseLimit(values[1])
+			}
 		}
 	}
 	if err := rows.Err(); err != nil {
 		return err
 	}
 	*id, err = parseIdentity(answer)
+	id.LockTimeout = lockTimeout
 	return err
 }
 
@@ -76,6 +86,19 @@ func parseIdentity(answer string) (Identity, error) {
 	}
 	id.AwaitsStandby, id.onStandby = answer == "t" && id.XID != "", answer == "t" && id.XID == ""
 	return id, nil
+}
+
+// parseLimit reads a limit as the server shows it, such as "5s". It returns zero for anything else.
+func parseLimit(shown []byte) time.Duration {
+	unit := bytes.TrimLeft(shown, "0123456789")
+	n, _ := strconv.Atoi(string(shown[:len(shown)-len(unit)]))
+	switch string(unit) {
+	case "ms":
+		return time.Duration(n) * time.Millisecond
+	case "s":
+		return time.Duration(n) * time.Second
+	}
+	return 0
 }
 
 var notify = regexp.MustCompile(`(?i)notify`)

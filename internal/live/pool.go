@@ -5,6 +5,7 @@ import (
 	"maps"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,6 +24,7 @@ type Pool struct {
 	Timeouts       atomic.Int64 // waits that ended in ErrPoolExhausted
 	AcquireTimeout atomic.Int64 // a time.Duration, for direct use of a guarded pool; zero: the default
 	KnownUnguarded atomic.Bool  // there is no need to say so again
+	NoLines        atomic.Bool  // tests only: every unit waits on the server
 	RetryOnce      atomic.Bool  // tests only: discard each unit's first attempt
 
 	Deadlocks, Retries Incidents
@@ -31,6 +33,7 @@ type Pool struct {
 
 	pool      weak.Pointer[pgxpool.Pool]
 	mu        sync.Mutex
+	lines     Lines
 	borrowers map[*pgx.Conn]borrower // direct users of a guarded pool
 }
 
@@ -95,6 +98,7 @@ type Holder struct {
 	Phase Phase
 	Since time.Time
 	Site  string
+	Wants []string // the tables of the declared locks that it has asked for
 }
 
 func (h Holder) String() string {
@@ -102,7 +106,11 @@ func (h Holder) String() string {
 	if h.Unit == "" {
 		return fmt.Sprintf("direct use of the pool, for %v, at %s", age, h.Site)
 	}
-	return fmt.Sprintf("unit %q in phase %s, for %v, at %s", h.Unit, h.Phase, age, h.Site)
+	text := fmt.Sprintf("unit %q in phase %s, for %v, at %s", h.Unit, h.Phase, age, h.Site)
+	if len(h.Wants) > 0 {
+		text += ", locking " + strings.Join(h.Wants, " and ")
+	}
+	return text
 }
 
 // Holders lists who has the pool's connections, oldest first.
@@ -110,7 +118,7 @@ func (p *Pool) Holders() []Holder {
 	var holders []Holder
 	for u := range Units() {
 		if s := u.State(); s.Holds == p {
-			holders = append(holders, Holder{u.Name, s.Phase, s.HeldSince, u.Site.String()})
+			holders = append(holders, Holder{u.Name, s.Phase, s.HeldSince, u.Site.String(), s.wanted()})
 		}
 	}
 	p.mu.Lock()

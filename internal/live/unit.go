@@ -3,6 +3,7 @@
 package live
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ type Phase string
 // The phases, in the order of an attempt.
 const (
 	Reading    Phase = "read"
+	InLine     Phase = "line" // waiting for a declared lock, with no connection
 	Acquiring  Phase = "acquire"
 	Opening    Phase = "open" // BEGIN and the declared locks
 	Calling    Phase = "callback"
@@ -52,6 +54,15 @@ type State struct {
 	XID       string // of that transaction, once it is known
 	Server    Server
 	Locks     []locks.Request // declared, then found on the way; only ever appended to
+}
+
+func (s State) wanted() (tables []string) {
+	for _, r := range s.Locks {
+		if s.Phase == Opening && !slices.Contains(tables, r.Table()) {
+			tables = append(tables, r.Table())
+		}
+	}
+	return tables
 }
 
 // State returns a copy of the current state.

@@ -102,3 +102,17 @@ type TakenError struct{ Targets []Target }
 func (e *TakenError) Error() string {
 	return fmt.Sprintf("%d of the declared locks are held by other transactions", len(e.Targets))
 }
+
+// Tables returns the Whole target of each table that the plan locks.
+func (p Plan) Tables() iter.Seq[Target] {
+	return func(yield func(Target) bool) {
+		for i := range p {
+			if !yield(Target{via: p[i].table}) {
+				return
+			}
+		}
+	}
+}
+
+// Table returns the name to show of r's table.
+func (r Request) Table() string { return cmp.Or(r.table, undeclared).String() }

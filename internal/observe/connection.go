@@ -1,9 +1,11 @@
 package observe
 
 import (
+	"context"
 	"slices"
 	"time"
 
+	"github.com/pguow/pguow/internal/explain"
 	"github.com/pguow/pguow/internal/inquiry"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
@@ -15,6 +17,26 @@ func (u *Unit) Declared(requests []locks.Request) {
 	u.report.EndStep()
 	u.asked = time.Now()
 	u.Update(func(s *live.State) { s.Phase, s.Locks = live.Acquiring, slices.Clip(requests) })
+}
+
+// InLine notes that the unit waits in the process for a lock on table.
+func (u *Unit) InLine(ctx context.Context, table string) {
+	u.Enter(live.InLine)
+	u.report.BeginLine(ctx, table)
+}
+
+// OutOfLine ends that wait.
+func (u *Unit) OutOfLine(err error) {
+	u.report.EndLine(explain.Summarize(err))
+	u.asked = time.Now()
+	u.Enter(live.Acquiring)
+}
+
+// SteppedOut notes that the unit gives back its connection, to wait in line.
+func (u *Unit) SteppedOut() {
+	u.asked = time.Now()
+	u.report.SteppedOut()
+	u.report.Disconnected(u.asked.Sub(u.State().HeldSince))
 }
 
 // Found shows locks that were found on the way.

@@ -27,7 +27,7 @@ const limitsSQL = `set_config('lock_timeout', coalesce($1, CASE current_setting(
 var limitNames = [...]string{"lock_timeout", "application_name", "idle_in_transaction_session_timeout"}
 
 func (l Limits) args() []any {
-	args := []any{nil, l.label(), nil}
+	args := append(make([]any, 0, 4), nil, l.label(), nil) // and a Hurry
 	if l.Lock != 0 {
 		args[0] = milliseconds(l.Lock)
 	}

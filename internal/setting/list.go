@@ -5,6 +5,7 @@ package setting
 import (
 	"cmp"
 	"fmt"
+	"hash/maphash"
 	"slices"
 	"strconv"
 	"strings"
@@ -148,4 +149,14 @@ func (e *Entry) Explain(err error) error {
 	}
 	message := fmt.Sprintf("the server rejects the setting %q: %s", e.Name, why)
 	return &pgconn.PgError{Severity: pgErr.Severity, SeverityUnlocalized: pgErr.SeverityUnlocalized, Code: pgErr.Code, Message: message}
+}
+
+var seed = maphash.MakeSeed()
+
+// Scope returns a number that is the same for equal lists.
+func (l List) Scope() (scope uint64) {
+	for _, e := range l {
+		scope ^= maphash.Comparable(seed, e)
+	}
+	return scope
 }

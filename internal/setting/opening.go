@@ -1,6 +1,8 @@
 package setting
 
 import (
+	"time"
+
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/inquiry"
@@ -13,6 +15,8 @@ type Opening struct {
 	ReadOnly  bool
 	Limits    Limits
 	Settings  List // those that are not sent yet
+	// Hurry, unless it is zero, is the lock timeout until [EndHurry].
+	Hurry time.Duration
 
 	begun, done bool
 }
@@ -34,24 +38,45 @@ func (o *Opening) begin() wire.Step {
 	return wire.Step{SQL: sql, Kind: wire.Control}
 }
 
-const (
-	identifySQL         = "SELECT " + inquiry.IdentitySQL
-	identifyReadOnlySQL = "SELECT " + inquiry.ReadOnlyIdentitySQL
-)
+// hurrySQL is two more columns after limitsSQL.
+const hurrySQL = `, set_config('uow.lock_timeout', current_setting('lock_timeout'), true), set_config('lock_timeout', $4, true)`
+
+// EndHurry is the statement that gives the transaction its own lock timeout back.
+const EndHurry = `SELECT set_config('lock_timeout', current_setting('uow.lock_timeout'), true)`
+
+// identifySQL is a query for the identity: alone, with the limits, and with a hurry too.
+type identifySQL struct{ alone, limited, hurried string }
+
+func newIdentifySQL(identity string) identifySQL {
+	limited := "SELECT " + identity + ",\n\t" + limitsSQL
+	return identifySQL{"SELECT " + identity, limited, limited + hurrySQL}
+}
+
+var identifyWriter, identifyReader = newIdentifySQL(inquiry.IdentitySQL), newIdentifySQL(inquiry.ReadOnlyIdentitySQL)
 
 // AppendSteps adds what is left of the opening. identity reads the answer that [inquiry.Identity] takes.
 func (o *Opening) AppendSteps(steps []wire.Step, kind wire.Kind, identity wire.Result) []wire.Step {
-	identify := wire.Step{SQL: identifySQL, Kind: kind, Result: identity}
-	withLimits := identifySQL + ",\n\t" + limitsSQL
+	sql := identifyWriter
 	if o.ReadOnly {
-		identify.SQL, withLimits = identifyReadOnlySQL, identifyReadOnlySQL+",\n\t"+limitsSQL
+		sql = identifyReader
 	}
+	identify := wire.Step{SQL: sql.alone, Kind: kind, Result: identity}
 	if !o.begun {
 		steps = append(steps, o.begin())
-		identify.SQL, identify.Args = withLimits, o.Limits.args()
+		identify.SQL, identify.Args = sql.limited, o.Limits.args()
+	}
+	if o.Hurry != 0 {
+		identify.SQL, identify.Args = sql.hurried, append(identify.Args, milliseconds(o.Hurry))
 	}
 	o.begun, o.done = true, true
 	return o.Settings.AppendSteps(append(steps, identify), kind)
+}
+
+// ProbeSteps returns the steps that begin a transaction which only tries locks, and waits for a table within limit.
+func ProbeSteps(limit time.Duration, settings List) []wire.Step {
+	const sql = `SELECT set_config('lock_timeout', $1, true), set_config('application_name', 'uow:scout', true)`
+	begin := wire.Step{SQL: "BEGIN ISOLATION LEVEL READ COMMITTED", Kind: wire.Control}
+	return settings.AppendSteps([]wire.Step{begin, {SQL: sql, Args: []any{milliseconds(limit)}, Kind: wire.Setting}}, wire.Setting)
 }
 
 // ReadSteps returns the steps that make the rest of their transaction a read. That may be the implicit one of a batch.

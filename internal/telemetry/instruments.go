@@ -10,9 +10,9 @@ import (
 var buckets = []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 60}
 
 type instruments struct {
-	duration, lockWait, lockHold, poolWait, poolUse metric.Float64Histogram
+	duration, lineWait, lockWait, lockHold, poolWait, poolUse metric.Float64Histogram
 
-	retries, deadlocks, lockTimeouts, conflicts, refusals, hookFailures, unknownCommits metric.Int64Counter
+	retries, stepOuts, deadlocks, lockTimeouts, conflicts, refusals, hookFailures, unknownCommits metric.Int64Counter
 }
 
 func newInstruments(meter metric.Meter) instruments {
@@ -32,12 +32,14 @@ func newInstruments(meter metric.Meter) instruments {
 	}
 	return instruments{
 		duration: seconds("uow.duration", "Time that a unit took, with its retries and hooks."),
+		lineWait: seconds("uow.line.wait_time", "Time of a wait for a declared lock in the process, with no connection."),
 		lockWait: seconds("uow.lock.wait_time", "Time of a round trip that took declared locks."),
 		lockHold: seconds("uow.lock.hold_time", "Time for which an attempt kept its transaction open."),
 		poolWait: seconds("db.client.connection.wait_time", "The time it took to obtain an open connection from the pool."),
 		poolUse:  seconds("db.client.connection.use_time", "The time between borrowing a connection and returning it to the pool."),
 
 		retries:        count("uow.retries", "{attempt}", "Attempts after a unit's first."),
+		stepOuts:       count("uow.line.step_outs", "{connection}", "Connections given back to wait in line for a declared lock."),
 		deadlocks:      count("db.deadlocks", "{deadlock}", "Attempts that the server ended to break a deadlock."),
 		lockTimeouts:   count("uow.lock.timeouts", "{timeout}", "Attempts that waited too long for a lock."),
 		conflicts:      count("uow.version.conflicts", "{conflict}", "Attempts that met a stale version."),

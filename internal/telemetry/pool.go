@@ -64,14 +64,15 @@ func register(key watchKey, name string) (unregister func()) {
 	meter := key.provider.Meter(scope)
 	var failed error
 	level := func(name, unit, description string) metric.Int64Observable {
-		c, err := meter.Int64ObservableUpDownCounter("db.client.connection."+name, metric.WithUnit(unit), metric.WithDescription(description))
+		c, err := meter.Int64ObservableUpDownCounter(name, metric.WithUnit(unit), metric.WithDescription(description))
 		failed = errors.Join(failed, err)
 		return c
 	}
-	count := level("count", "{connection}", "Connections in each state.")
-	limit := level("limit", "{connection}", "The most connections that the pool may open.")
-	minIdle := level("idle.min", "{connection}", "The fewest idle connections that the pool keeps.")
-	pending := level("pending_requests", "{request}", "Calls that wait for a connection.")
+	count := level("db.client.connection.count", "{connection}", "Connections in each state.")
+	limit := level("db.client.connection.limit", "{connection}", "The most connections that the pool may open.")
+	minIdle := level("db.client.connection.idle.min", "{connection}", "The fewest idle connections that the pool keeps.")
+	pending := level("db.client.connection.pending_requests", "{request}", "Calls that wait for a connection.")
+	inLine := level("uow.line.waiting", "{unit}", "Units that wait for a declared lock in the process, with no connection.")
 	timeouts, err := meter.Int64ObservableCounter("db.client.connection.timeouts", metric.WithUnit("{timeout}"),
 		metric.WithDescription("Waits for a connection that reached AcquireTimeout."))
 	if failed = errors.Join(failed, err); failed != nil {
@@ -91,9 +92,11 @@ func register(key watchKey, name string) (unregister func()) {
 		o.ObserveInt64(limit, int64(stat.MaxConns()), named)
 		o.ObserveInt64(minIdle, int64(pool.Config().MinIdleConns), named)
 		o.ObserveInt64(pending, state.Waiters.Load(), named)
+		_, waiting := state.Longest(0)
+		o.ObserveInt64(inLine, int64(waiting), named)
 		o.ObserveInt64(timeouts, state.Timeouts.Load(), named)
 		return nil
-	}, count, limit, minIdle, pending, timeouts)
+	}, count, limit, minIdle, pending, inLine, timeouts)
 	handle(err)
 	return func() {
 		if registration != nil {

@@ -18,6 +18,9 @@ type Unit struct {
 	ctx      context.Context // with the unit's span, for exemplars
 
 	whole, attempt, step Span
+
+	lineTable string
+	lineSince time.Time
 }
 
 // Begin starts the report, and returns the context for the unit's work.
@@ -89,6 +92,25 @@ func (u *Unit) BeginStep(ctx context.Context, phase live.Phase) context.Context 
 
 // EndStep ends a step that went well.
 func (u *Unit) EndStep() { u.step.End(live.Failure{}) }
+
+// BeginLine reports the start of a wait in the process for a lock on table.
+func (u *Unit) BeginLine(ctx context.Context, table string) {
+	u.lineTable, u.lineSince = table, time.Now()
+	if u.BeginStep(ctx, live.InLine); u.step.recording() {
+		u.step.span.SetAttributes(tableKey.String(table))
+	}
+}
+
+// EndLine reports its end.
+func (u *Unit) EndLine(f live.Failure) {
+	if h := u.reporter.lineWait; h.Enabled(u.ctx) {
+		h.Record(u.ctx, time.Since(u.lineSince).Seconds(), u.labels(tableKey.String(u.lineTable)))
+	}
+	u.step.End(f)
+}
+
+// SteppedOut reports a connection that was given back because a declared lock was taken.
+func (u *Unit) SteppedOut() { u.count(u.reporter.stepOuts, 1) }
 
 // HookFailed reports a hook's error or panic.
 func (u *Unit) HookFailed(f live.Failure) {

@@ -3,8 +3,12 @@ package txn
 import (
 	"context"
 	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/sqltext"
 	"github.com/pguow/pguow/internal/wire"
 )
@@ -20,9 +24,31 @@ func (t *Txn) Open(ctx context.Context, plan locks.Plan) error {
 
 // openingWith returns the steps of Open, with room for more.
 func (t *Txn) openingWith(plan locks.Plan, more int) []wire.Step {
-	steps := make([]wire.Step, 0, 2+len(t.opening.Settings)+len(plan)+more)
-	return wire.AppendPlan(t.opening.AppendSteps(steps, wire.Setting, (*identify)(t)), plan)
+	steps := make([]wire.Step, 0, 3+len(t.opening.Settings)+len(plan)+more)
+	steps = wire.AppendPlan(t.opening.AppendSteps(steps, wire.Setting, (*identify)(t)), plan)
+	if t.Hurried() {
+		steps = append(steps, wire.Step{SQL: setting.EndHurry, Kind: wire.Control, Result: (*endHurry)(t)})
+	}
+	return steps
 }
+
+// Hurried reports whether the opening's Hurry has been the lock timeout so far.
+func (t *Txn) Hurried() bool { return t.opening.Hurry != 0 }
+
+// LockTimeout returns the transaction's own, if the server has told it.
+func (t *Txn) LockTimeout() time.Duration { return t.id.LockTimeout }
+
+type endHurry Txn
+
+func (t *endHurry) Read(results pgx.BatchResults) error {
+	_, err := results.Exec()
+	if err == nil {
+		t.opening.Hurry = 0
+	}
+	return err
+}
+
+func (*endHurry) Explain(err error) error { return err }
 
 // listen is send for steps that may wait long. If ctx ends, the server has let go of its locks before it returns.
 func (t *Txn) listen(ctx context.Context, steps []wire.Step) error {

@@ -70,8 +70,13 @@ func (a *actor) openPool() error {
 	cfg.ConnConfig.AfterNetConnect = func(_ context.Context, _ *pgconn.Config, conn net.Conn) (net.Conn, error) {
 		return newSession(a, conn), nil
 	}
-	a.pool, err = pgxpool.NewWithConfig(context.Background(), cfg)
-	return err
+	if a.pool, err = pgxpool.NewWithConfig(context.Background(), cfg); err != nil {
+		return err
+	}
+	state := live.Of(a.pool)
+	state.NoLines.Store(true)        // only the server can tell who waits for whom
+	state.KnownUnguarded.Store(true) // a second connection is a finding here
+	return nil
 }
 
 // noteDial notices a timer that fires out of turn and sends a cancel request.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"regexp"
+	"strings"
 )
 
 // headerLen covers a protocol message's type byte and length.
@@ -53,8 +54,11 @@ func parseRequest(p []byte, prepared map[string]string) (req request) {
 	return req
 }
 
-var privateStatement = regexp.MustCompile(`(?i)^\s*(begin|start\s+transaction|savepoint|set\s+local|set\s+transaction)\b[^;]*;?\s*$`)
+var privateStatement = regexp.MustCompile(`(?i)^\s*(begin|start\s+transaction|savepoint|release|set\s+local|set\s+transaction)\b[^;]*;?\s*$`)
 
 // private reports whether sql takes no lock and no snapshot. No other actor can
-// tell when it ran, so it shares a step with the statement after it.
-func private(sql string) bool { return privateStatement.MatchString(sql) }
+// tell when it ran, so it shares a step with the statement after it. So do a unit's
+// settings, which on a warm connection travel with that statement.
+func private(sql string) bool {
+	return privateStatement.MatchString(sql) || strings.Contains(sql, unitSettings) || strings.HasPrefix(sql, "SELECT set_config($")
+}

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pguow/pguow/internal/wire"
 )
 
 // session is an actor's connection, above TLS. It holds back each request until
@@ -35,6 +37,7 @@ type session struct {
 	unsynced      bool              // a pipeline has begun a request and not ended it
 	ending        bool              // closing; the server has yet to let go of its locks
 	inTx          bool
+	scratch       bool       // in a transaction that a unit has begun only to prepare statements
 	holder        *holder    // nil while in the pool
 	last          event      // the statement sent last
 	txSite        string     // where the transaction began
@@ -104,6 +107,10 @@ func (s *session) note(req request, site string) {
 	}
 	for _, execution := range req.executes {
 		sql := execution.sql
+		if s.scratch = s.scratch || sql == wire.BeginScratch; s.scratch {
+			s.scratch = sql != wire.EndScratch
+			continue
+		}
 		s.last = event{kind: sent, actor: a.index, text: sql, args: execution.args, site: site}
 		a.events = append(a.events, s.last)
 		if private(sql) {
@@ -175,6 +182,7 @@ func (s *session) observe(kind byte, body []byte) {
 		s.pid = binary.BigEndian.Uint32(body)
 	case kind == 'Z' && len(body) == 1: // ReadyForQuery
 		s.connected, s.inTx, s.blockers = true, body[0] != 'I', nil
+		s.scratch = s.scratch && body[0] == 'T'
 		s.unanswered = max(0, s.unanswered-1)
 	case kind == 'E' && s.connected: // ErrorResponse
 		var e pgproto3.ErrorResponse

@@ -1,0 +1,321 @@
+package admission
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/live"
+	"github.com/pguow/pguow/internal/locks"
+)
+
+// Wish is what the lines need to know about a unit with declared locks.
+type Wish struct {
+	Unit    *live.Unit
+	Scope   uint64 // equal for equal settings
+	OneTrip bool   // it commits in the round trip that takes its locks
+	Watcher Watcher
+	Prober  Prober
+
+	LockTimeout, AcquireTimeout time.Duration // zero for the default, negative for none
+}
+
+// Watcher is told of each wait in line.
+type Watcher interface {
+	InLine(ctx context.Context, table string)
+	OutOfLine(err error)
+}
+
+// Ticket takes one attempt through the lines: Join, then Wait, Arrive and Answered until
+// that reports no step out, and Leave in any case. The zero value is outside the lines.
+type Ticket struct {
+	Wish
+	of *Lines
+
+	// of.mu guards the rest.
+	plan   locks.Plan
+	number uint64
+	state  state
+	lines  []*line // those of the plan's first keys, and then those that it found taken
+	own    int     // how many the first are
+	holds  uint32  // a bit for each of them
+	room   [4]*line
+
+	seated, visiting bool
+	invited          bool // it has had its turn in a line
+	restless         bool
+	bounces          int
+
+	in                        *line
+	index                     int // among its waiters
+	woken                     chan struct{}
+	ctx                       context.Context
+	joined, tried, stillSince time.Time
+}
+
+type state uint8
+
+const (
+	idle state = iota
+	waiting
+	going
+	answered // it has its connection, and waits for no declared lock
+)
+
+// maxKeys is how many keys of a unit are followed from the start, and how many more once they are found taken.
+const maxKeys = 32
+
+// Join makes t a ticket for the locks of plan.
+func (ls *Lines) Join(t *Ticket, wish Wish, plan locks.Plan) {
+	t.Wish, t.of, t.plan, t.lines = wish, ls, plan, t.room[:0]
+}
+
+func (t *Ticket) register() {
+	t.of.issued++
+	t.number = t.of.issued
+	for target := range t.plan.Targets() {
+		if t.lines = append(t.lines, t.of.use(t.Scope, target)); len(t.lines) == maxKeys {
+			break
+		}
+	}
+	t.own = len(t.lines)
+}
+
+// follow adds the line of target to those of t, which is not going.
+func (t *Ticket) follow(target locks.Target) *line {
+	l := t.of.use(t.Scope, target)
+	if slices.Contains(t.lines, l) {
+		t.of.drop(l)
+	} else {
+		t.lines = append(t.lines, l)
+	}
+	return l
+}
+
+// Patience is how a unit that has a connection asks for its locks. The zero value waits for them as usual.
+type Patience struct {
+	Try   bool          // pass over the rows and advisory locks that are taken
+	Limit time.Duration // the lock timeout until they are granted; zero for the unit's own
+}
+
+// How long a unit with no seat waits on the server.
+const (
+	glance     = 10 * time.Millisecond // enough for a lock that nobody holds
+	hotKeyWait = 100 * time.Millisecond
+	firstVisit = 25 * time.Millisecond // it doubles with each bounce
+	longVisit  = 400 * time.Millisecond
+)
+
+// Arrive follows Wait once the unit has its connection. If it reports false, a lock has been
+// taken meanwhile: give the connection back, and Wait again.
+func (t *Ticket) Arrive() (_ Patience, ok bool) {
+	if t.of == nil {
+		return Patience{}, true
+	}
+	ls := t.of
+	ls.mu.Lock()
+	defer ls.unlock()
+	full := func(l *line) bool { return l.seated >= maxSeated && l.target.Exclusive() }
+	if !t.seated && !t.visiting && ls.seats > 0 && !slices.ContainsFunc(t.lines, full) {
+		ls.seat(t, nil)
+	}
+	switch limit := t.lockTimeout(); {
+	case t.seated && (t.stillSince.IsZero() || limit < 0 || time.Since(t.stillSince) < limit/10):
+		return Patience{}, true
+	case t.seated: // the time in line counts, but a run of short waits would flood the server's log
+		return Patience{Limit: max(limit-time.Since(t.stillSince), limit/2)}, true
+	case t.visiting:
+		return t.hurried(false, min(firstVisit<<min(t.bounces, 8), longVisit)), true
+	case !t.invited && slices.ContainsFunc(t.lines, (*line).contended):
+		t.finish()
+		t.advance()
+		return Patience{}, false
+	case t.OneTrip && slices.ContainsFunc(t.lines, func(l *line) bool { return l.going > 1 && time.Since(l.moved) < hotKeyWait }):
+		return t.hurried(false, hotKeyWait), true
+	}
+	return t.hurried(!t.OneTrip, glance), true
+}
+
+func (t *Ticket) hurried(try bool, limit time.Duration) Patience {
+	if own := t.lockTimeout(); own > 0 {
+		limit = min(limit, own)
+	}
+	return Patience{try, limit}
+}
+
+// Answer is what came of a unit's opening.
+type Answer struct {
+	Plan        locks.Plan // as it was sent
+	Err         error
+	Hurried     bool          // the Limit of its Patience was in force at the end
+	LockTimeout time.Duration // its own, as the server reported it; zero if it did not
+}
+
+// Answered follows Arrive. If it reports a step out, the unit has met a lock that it may not wait for:
+// roll back, give the connection back, and Wait again. Otherwise it returns the error, explained.
+func (t *Ticket) Answered(a Answer) (stepOut bool, _ error) {
+	if t.of == nil {
+		return false, a.Err
+	}
+	ls := t.of
+	if t.LockTimeout == 0 && a.LockTimeout != 0 && ls.sessionLimit.Load() != int64(a.LockTimeout) {
+		ls.sessionLimit.Store(int64(a.LockTimeout))
+	}
+	now := time.Now()
+	ls.mu.Lock()
+	defer ls.unlock()
+	seated := t.seated
+	t.finish()
+	defer t.advance()
+	taken, tried := errors.AsType[*locks.TakenError](a.Err)
+	timedOut := failure.Code(a.Err) == "55P03"
+	switch {
+	case tried:
+		t.suspect(slices.Values(taken.Targets), now)
+		return true, nil
+	case timedOut && a.Hurried && !seated:
+		t.suspect(suspects(a.Plan, a.Err), now)
+		return true, nil
+	}
+	t.state = answered
+	ls.active++
+	if timedOut {
+		return false, t.blame(a.Err)
+	}
+	t.grant(a, seated, now)
+	return false, a.Err
+}
+
+// grant notes that t has got past its locks, whatever else may have failed.
+func (t *Ticket) grant(a Answer, seated bool, now time.Time) {
+	if a.Err != nil && (failure.Canceled(a.Err) || errors.Is(a.Err, failure.ErrLost)) {
+		return
+	}
+	for _, l := range t.lines {
+		l.move(now)
+		l.overtaken = !seated && l.seated > 0
+	}
+	if a.Err != nil || t.OneTrip {
+		return
+	}
+	i := 0
+	for target, locked := range a.Plan.Targets() {
+		if i == t.own {
+			break
+		}
+		if l := t.lines[i]; locked && target.Exclusive() {
+			t.holds |= 1 << i
+			l.holders, l.holder = l.holders+1, t.Unit
+		}
+		i++
+	}
+}
+
+// suspect marks the lines of what t may have been refused. The scout will clear those that are free.
+func (t *Ticket) suspect(targets iter.Seq[locks.Target], now time.Time) {
+	earlier := slices.Clone(t.lines[t.own:])
+	t.lines = t.lines[:t.own]
+	n := 0
+	for target := range targets {
+		l := t.follow(target)
+		if !l.contended() {
+			l.moved, l.pause = now, min(scoutTick<<min(t.bounces, 8), longestPause)/2
+		}
+		l.taken = l.taken || l.holders == 0
+		if n++; n == maxKeys {
+			break
+		}
+	}
+	for _, l := range earlier {
+		t.of.drop(l)
+	}
+}
+
+// suspects returns what a lock timeout may have waited for: the keys of the table that it names, or else whole tables.
+func suspects(plan locks.Plan, err error) iter.Seq[locks.Target] {
+	return func(yield func(locks.Target) bool) {
+		named, known := errors.AsType[*locks.Error](err)
+		found := false
+		for target := range plan.Targets() {
+			if !known || target.Table() == named.Table {
+				if found = true; !yield(target) {
+					return
+				}
+			}
+		}
+		for table := range plan.Tables() {
+			if !found && (!known || table.Table() == named.Table) && !yield(table) {
+				return
+			}
+		}
+	}
+}
+
+// blame adds to a lock timeout on the server the unit that holds one of the keys, if there is one.
+func (t *Ticket) blame(err error) error {
+	named, ours := errors.AsType[*locks.Error](err)
+	for _, l := range t.lines {
+		if ours && l.holder != nil && l.target.Table() == named.Table {
+			return fmt.Errorf("%w, behind unit %q at %v", err, l.holder.Name, l.holder.Site)
+		}
+	}
+	return err
+}
+
+// finish ends t's way to the server.
+func (t *Ticket) finish() {
+	ls := t.of
+	for _, l := range t.lines {
+		if l.going--; t.seated {
+			l.seated--
+		}
+	}
+	if ls.active--; t.seated {
+		ls.seats++
+	}
+	ls.visiting = ls.visiting && !t.visiting
+	t.state, t.seated, t.visiting, t.invited = idle, false, false, false
+}
+
+func (t *Ticket) advance() {
+	for _, l := range t.lines {
+		t.of.advance(l)
+	}
+}
+
+// Leave gives up all that t has, in any state. Call it once the transaction has ended.
+func (t *Ticket) Leave() {
+	ls := t.of
+	if ls == nil {
+		return
+	}
+	ls.mu.Lock()
+	defer ls.unlock()
+	switch t.state {
+	case idle:
+	case waiting:
+		ls.exit(t)
+	case going:
+		t.finish()
+	case answered:
+		ls.active--
+	}
+	for i, l := range t.lines[:t.own] {
+		if t.holds&(1<<i) != 0 {
+			if l.holders--; l.holder == t.Unit {
+				l.holder = nil
+			}
+			// The server has passed it on to a seated unit, whose answer is on its way.
+			l.taken = l.taken || len(l.waiters) > 0 && l.seated > 0 && !l.overtaken
+		}
+	}
+	t.advance()
+	for _, l := range t.lines {
+		ls.drop(l)
+	}
+	t.state, t.lines, t.own, t.ctx = idle, nil, 0, nil
+}
