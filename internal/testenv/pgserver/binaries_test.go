@@ -177,7 +177,7 @@ func TestAnInstallerThatIsLeftRunningKeepsTheLock(t *testing.T) {
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
 	if _, err := lockFile(ended, name); !errors.Is(err, syscall.EWOULDBLOCK) {
-		t.Errorf("locking beside the installer gave %v", err)
+		t.Fatalf("locking beside the installer gave %v", err)
 	}
 	m.must(gate.Close())
 	lock, err := lockFile(t.Context(), name)

@@ -121,13 +121,21 @@ func TestLifeCycle(t *testing.T) {
 
 func TestTheBuildHasWhatTestsNeed(t *testing.T) {
 	dsn := pgtest.Server(t, pgserver.Options{}).DSN()
-	must(t, run(t, dsn, `CREATE EXTENSION citext; CREATE EXTENSION postgres_fdw;
-		CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`))
-	got := value[string](t, dsn, `SELECT concat_ws(' ', 'a'::citext = 'A', 'é' = 'É' COLLATE caseless,
-		timestamptz '2020-01-01 00:00+00' AT TIME ZONE 'Asia/Tokyo')`)
-	if want := "t t 2020-01-01 09:00:00"; got != want {
+	must(t, run(t, dsn, `CREATE EXTENSION citext; CREATE EXTENSION postgres_fdw`))
+	got := value[string](t, dsn, `SELECT concat_ws(' ', 'a'::citext = 'A', timestamptz '2020-01-01 00:00+00' AT TIME ZONE 'Asia/Tokyo')`)
+	if want := "t 2020-01-01 09:00:00"; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
+
+	t.Run("ICU", func(t *testing.T) {
+		if value[bool](t, dsn, `SELECT current_setting('server_version_num')::int < 170000 AND version() LIKE '%-conda-%'`) {
+			t.Skip("conda-forge builds with ICU only from 17")
+		}
+		must(t, run(t, dsn, `CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`))
+		if !value[bool](t, dsn, `SELECT 'é' = 'É' COLLATE caseless`) {
+			t.Error("the collation tells the cases apart")
+		}
+	})
 }
 
 func TestSuperuserNeedsThePassword(t *testing.T) {
