@@ -63,7 +63,7 @@ const (
 	idle state = iota
 	waiting
 	going
-	answered // it has its connection, and waits for no declared lock
+	through // it has its connection, and waits for no declared lock
 )
 
 // maxKeys is how many keys of a unit are followed from the start, and how many more once they are found taken.
@@ -161,6 +161,21 @@ func (t *Ticket) Answered(a Answer) (stepOut bool, _ error) {
 	if t.of == nil {
 		return false, a.Err
 	}
+	var locked uint32
+	i := 0
+	for target, is := range a.Plan.Targets() {
+		if is && target.Exclusive() {
+			locked |= 1 << i
+		}
+		if i++; i == maxKeys {
+			break
+		}
+	}
+	return t.answered(a, locked)
+}
+
+// answered takes a bit for each of the first keys that t now holds alone. A missing row has none.
+func (t *Ticket) answered(a Answer, locked uint32) (stepOut bool, _ error) {
 	ls := t.of
 	if t.LockTimeout == 0 && a.LockTimeout != 0 && ls.sessionLimit.Load() != int64(a.LockTimeout) {
 		ls.sessionLimit.Store(int64(a.LockTimeout))
@@ -181,37 +196,28 @@ func (t *Ticket) Answered(a Answer) (stepOut bool, _ error) {
 		t.suspect(suspects(a.Plan, a.Err), now)
 		return true, nil
 	}
-	t.state = answered
+	t.state = through
 	ls.active++
 	if timedOut {
 		return false, t.blame(a.Err)
 	}
-	t.grant(a, seated, now)
+	t.grant(a.Err, locked, seated, now)
 	return false, a.Err
 }
 
 // grant notes that t has got past its locks, whatever else may have failed.
-func (t *Ticket) grant(a Answer, seated bool, now time.Time) {
-	if a.Err != nil && (failure.Canceled(a.Err) || errors.Is(a.Err, failure.ErrLost)) {
+func (t *Ticket) grant(err error, locked uint32, seated bool, now time.Time) {
+	if err != nil && (failure.Canceled(err) || errors.Is(err, failure.ErrLost)) {
 		return
 	}
-	for _, l := range t.lines {
+	if err == nil && !t.OneTrip {
+		t.holds = locked
+	}
+	for i, l := range t.lines {
 		l.move(now)
-		l.overtaken = !seated && l.seated > 0
-	}
-	if a.Err != nil || t.OneTrip {
-		return
-	}
-	i := 0
-	for target, locked := range a.Plan.Targets() {
-		if i == t.own {
-			break
-		}
-		if l := t.lines[i]; locked && target.Exclusive() {
-			t.holds |= 1 << i
+		if l.overtaken = !seated && l.seated > 0; t.holds&(1<<i) != 0 {
 			l.holders, l.holder = l.holders+1, t.Unit
 		}
-		i++
 	}
 }
 
@@ -301,7 +307,7 @@ func (t *Ticket) Leave() {
 		ls.exit(t)
 	case going:
 		t.finish()
-	case answered:
+	case through:
 		ls.active--
 	}
 	for i, l := range t.lines[:t.own] {
