@@ -9,11 +9,13 @@ import (
 
 var (
 	// ErrConflict is matched by a [*ConflictError]. It is retryable: a unit that returns it restarts from its read.
-	ErrConflict = failure.ErrConflict
+	ErrConflict = errConflict
 
 	// ErrNotFound means that no row has the key. It is not retried.
 	ErrNotFound = errors.New("row not found")
 )
+
+var errConflict = failure.ErrConflict // shared with package retry
 
 // ConflictError reports a row that has changed since it was read.
 type ConflictError struct {

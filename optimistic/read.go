@@ -9,45 +9,54 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/locks"
-	"github.com/pguow/pguow/internal/rowscan"
 )
 
 // Get reads the row with key, and locks nothing. With no such row the error matches [ErrNotFound].
 func (t Table[T, K]) Get(ctx context.Context, q pgxscan.Querier, key K) (T, error) {
-	return t.get(ctx, q, key, &locks.Intent{})
+	row := make([]T, 1)
+	return only(row, t.get(ctx, q, key, &locks.Intent{}, row))
 }
 
-func (t Table[T, K]) get(ctx context.Context, q pgxscan.Querier, key K, intent *locks.Intent) (T, error) {
-	var row, zero T
+// get reads the row into each of copies.
+func (t Table[T, K]) get(ctx context.Context, q pgxscan.Querier, key K, intent *locks.Intent, copies []T) error {
 	if err := t.check(q); err != nil {
-		return zero, err
+		return err
 	}
 	request := t.m.table.Lock(locks.KeyShare, reflect.ValueOf([]K{key})) // only to encode the key
 	if err := request.Err(); err != nil {
-		return zero, err
+		return err
 	}
+	encoded := request.Keys()[0]
+
 	// A first read also learns the generated columns, which spares the first Update a statement.
-	var generated []string
-	learn := t.m.generated.Load() == nil
-	n, err := t.m.read(ctx, q, intent, t.m.getSQL(request.Keys()[0], learn), func(rows pgx.Rows) error {
-		var scanner rowscan.Scanner
-		scanner.Reset(rows, 1)
-		if err := rows.Scan(append([]any{&generated}, make([]any, len(t.m.fields))...)...); err != nil {
-			return err
+	var s statement
+	var generated *[]string
+	if t.m.generated.Load() == nil {
+		s, generated = t.m.keyStatement(getRowAndGenerated, encoded, t.m.table.Quoted()), new([]string)
+	} else {
+		s = t.m.keyStatement(getRow, encoded)
+	}
+	scan := t.m.scanner()
+	n, err := t.m.read(ctx, q, intent, s, func(rows pgx.Rows) (err error) {
+		if generated != nil {
+			err = readGenerated(rows, generated)
 		}
-		return scanner.Scan(&row)
+		for i := 0; err == nil && i < len(copies); i++ {
+			err = scan(rows, reflect.ValueOf(&copies[i]).Elem())
+		}
+		return err
 	})
 	switch {
 	case err != nil:
-		return zero, err
+		return err
 	case n == 0:
-		return zero, t.m.notFound(request.Keys()[0])
+		return t.m.notFound(encoded)
 	case n > 1:
-		return zero, t.m.explain(errors.New("several rows have one key: declare the table by a unique key"))
-	case learn:
-		t.m.generated.Store(&generated)
+		return t.m.explain(errors.New("several rows have one key: declare the table by a unique key"))
+	case generated != nil:
+		t.m.generated.Store(generated)
 	}
-	return row, nil
+	return nil
 }
 
 var errCheckOutside = errors.New("a lock taken outside a transaction is gone at once: call Check with the Tx, not a pool")
@@ -58,15 +67,19 @@ func (t Table[T, K]) Check(ctx context.Context, tx pgxscan.Querier, row T) error
 	if err := t.check(tx); err != nil {
 		return err
 	}
-	target, err := t.target(locks.Share, row)
+	target, err := t.target(locks.Share, []T{row})
 	if err != nil {
 		return err
 	}
 	var stored *int64
 	intent := &locks.Intent{Request: target.lock, Outside: errCheckOutside}
-	n, err := t.m.read(ctx, tx, intent, t.m.checkSQL(target), func(rows pgx.Rows) error { return rows.Scan(&stored) })
-	if err != nil {
+	s := t.m.keyStatement(checkRow, target.lock.Keys()[0])
+	n, err := t.m.read(ctx, tx, intent, s, func(rows pgx.Rows) error { return rows.Scan(&stored) })
+	switch {
+	case err != nil:
 		return err
+	case n == 0: // also if the row was replaced during the wait
+		return t.m.whyNot(ctx, tx, target)
 	}
-	return t.m.compare(target, 0, n > 0, stored)
+	return t.m.compare(target, 0, true, stored)
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"strings"
 
 	"github.com/georgysavva/scany/v2/pgxscan"
@@ -13,12 +14,15 @@ import (
 
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/rowscan"
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // query sends s, calls each for every row of its result, and returns their number.
 // started says whether the error came too late to show that s did not run.
 func (m *mapping) query(ctx context.Context, q pgxscan.Querier, intent *locks.Intent, s statement, each func(pgx.Rows) error) (n int, started bool, err error) {
-	rows, err := q.Query(ctx, s.sql, append([]any{intent}, s.args...)...)
+	s.args[0] = intent
+	rows, err := q.Query(ctx, s.sql, s.args...)
 	if err != nil {
 		return 0, failure.Disconnected(err) || failure.Canceled(err), err
 	}
@@ -59,14 +63,15 @@ func (m *mapping) write(ctx context.Context, q pgxscan.Querier, t target, s stat
 var errMiscount = errors.New("the rows written are not the rows given: the key is not unique, or a trigger skips rows")
 
 func (m *mapping) explain(err error) error {
-	scan, scanning := errors.AsType[pgx.ScanArgError](err)
-	switch {
-	case err == nil:
+	if err == nil {
 		return nil
+	}
+	sqlcache.Revise(m.table.Name(), err)
+	switch scan, scanning := errors.AsType[pgx.ScanArgError](err); {
 	case scanning && scan.FieldName == m.version.Column:
 		return fmt.Errorf("%w: %w", m.badVersion(), err)
 	case failure.Code(err) == "42703":
-		return fmt.Errorf("optimistic: %v: %w (tag a field that has no column `db:\"-\"`)", m.table, err)
+		return fmt.Errorf("optimistic: %v: %w (give a field the name of its column in a db tag, or tag it `db:\"-\"` if it has none)", m.table, err)
 	}
 	return fmt.Errorf("optimistic: %v: %w", m.table, err)
 }
@@ -89,24 +94,33 @@ func (m *mapping) compare(t target, i int, exists bool, stored *int64) error {
 }
 
 func (m *mapping) notFound(key locks.Key) error {
-	return fmt.Errorf("optimistic: %w: %v has none with the key %v", ErrNotFound, m.table, key)
+	return fmt.Errorf("optimistic: %w: %v has none with the key %v%s", ErrNotFound, m.table, key, m.table.Narrowing())
 }
 
-// errUnexplained is a write that changed nothing although its rows are at their versions.
-var errUnexplained = errors.New("the rows are at their versions, yet were not written: " +
+// errUnexplained is a statement that matched nothing although its rows are at their versions.
+var errUnexplained = errors.New("the rows are at their versions, yet were not written or locked: " +
 	"look for two spellings of one key, a trigger or policy that skips the write, or a row deleted and inserted again")
 
-// whyNot explains a write that matched no row. It costs a second statement, on failure only.
+// whyNot explains a write or a lock that matched no row. It costs a second statement, on failure only.
 func (m *mapping) whyNot(ctx context.Context, q pgxscan.Querier, t target) error {
-	var i int
+	s, err := m.rowsStatement(findStale, t, reflect.Value{}, choice{})
+	if err != nil {
+		return err
+	}
+	var i int64
 	var exists bool
 	var stored *int64
-	n, err := m.read(ctx, q, &locks.Intent{}, m.staleSQL(t), func(rows pgx.Rows) error { return rows.Scan(&i, &exists, &stored) })
+	n, err := m.read(ctx, q, &locks.Intent{}, s, func(rows pgx.Rows) (err error) {
+		if i, err = rowscan.Int(rows, 0, 0, int64(len(t.versions)-1)); err != nil {
+			return err
+		}
+		return rows.Scan(nil, &exists, &stored)
+	})
 	switch {
 	case err != nil:
 		return err
 	case n == 0:
 		return m.explain(errUnexplained)
 	}
-	return m.compare(t, i, exists, stored)
+	return m.compare(t, int(i), exists, stored)
 }

@@ -2,7 +2,6 @@ package optimistic
 
 import (
 	"fmt"
-	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,27 +10,73 @@ import (
 	"github.com/pguow/pguow/internal/rowscan"
 )
 
-// maxParams is the protocol's limit on the parameters of a statement.
-const maxParams = 65535
+// verb is what a statement does. The first column of each result is ours; a row's follow it.
+type verb uint8
 
-// statement is SQL in the making. The first column of each result is ours; a row's follow it.
-type statement struct {
-	sql  string
-	args []any
+const (
+	listGenerated verb = iota
+	getRow
+	getRowAndGenerated
+	checkRow
+	deleteRow
+	updateRows
+	findStale
+)
+
+// shape is all that a text depends on, given its mapping.
+type shape struct {
+	verb     verb
+	kinds    locks.Kinds
+	rows     int
+	fields   fieldSet
+	skips    bool // generated columns are left out
+	revision string
 }
 
-func (s *statement) param(value any) string {
-	s.args = append(s.args, value)
-	return "$" + strconv.Itoa(len(s.args))
+// builder makes one text. Its parameters are numbered in the order in which they are asked for.
+type builder struct {
+	*mapping
+	shape
+	alias, from string
+	written     []rowscan.Field
+	params      int
 }
 
-func (s *statement) key(key locks.Key) string {
-	var placeholders []string
-	placeholders, s.args = key.AppendParams(s.args)
-	return strings.Join(placeholders, ", ")
+func (m *mapping) build(sh shape) string {
+	b := &builder{mapping: m, shape: sh, alias: m.table.Alias(), from: m.table.Quoted() + " AS " + m.table.Alias()}
+	for i, f := range m.data {
+		if sh.fields.has(i) {
+			b.written = append(b.written, f)
+		}
+	}
+	return b.sql() + sh.revision
 }
 
-func column(f rowscan.Field) string { return "t." + locks.Quote(f.Column) }
+func (b *builder) sql() string {
+	switch b.verb {
+	case listGenerated:
+		return "SELECT to_json(" + b.generatedColumns() + ")::text"
+	case getRow:
+		return fmt.Sprintf("SELECT 0 AS pguow_row, %s FROM %s WHERE %s", b.selected(), b.from, b.hasKey())
+	case getRowAndGenerated:
+		return fmt.Sprintf("SELECT to_json(%[4]s)::text AS pguow_generated, %[1]s FROM %[2]s WHERE %[3]s", b.selected(), b.from, b.hasKey(), b.generatedColumns())
+	case checkRow:
+		return fmt.Sprintf("SELECT %s FROM %s WHERE %s FOR SHARE", b.column(b.version), b.from, b.hasKey())
+	case deleteRow:
+		return fmt.Sprintf("DELETE FROM %s WHERE %s RETURNING 0", b.from, b.isCurrent())
+	case findStale:
+		return b.findStale()
+	}
+	if b.rows == 1 {
+		return b.updateOne()
+	}
+	return b.updateAll()
+}
+
+func (b *builder) param() string {
+	b.params++
+	return "$" + strconv.Itoa(b.params)
+}
 
 func list(fields []rowscan.Field, each func(int, rowscan.Field) string) string {
 	items := make([]string, len(fields))
@@ -41,115 +86,109 @@ func list(fields []rowscan.Field, each func(int, rowscan.Field) string) string {
 	return strings.Join(items, ", ")
 }
 
-func (m *mapping) keyColumns() string {
-	return list(m.key, func(_ int, f rowscan.Field) string { return column(f) })
+func (b *builder) column(f rowscan.Field) string { return b.alias + "." + locks.Quote(f.Column) }
+
+func (b *builder) columns(fields []rowscan.Field) string {
+	return list(fields, func(_ int, f rowscan.Field) string { return b.column(f) })
 }
 
-func (m *mapping) hasKey(s *statement, key locks.Key) string {
-	return "(" + m.keyColumns() + ") = (" + s.key(key) + ")"
+func (b *builder) selected() string { return b.columns(b.mapping.fields) }
+
+func (b *builder) keyParams() string {
+	return list(b.key, func(i int, _ rowscan.Field) string { return b.param() + b.kinds.Cast(i) })
 }
 
-func (m *mapping) isCurrent(s *statement, t target) string {
-	return m.hasKey(s, t.lock.Keys()[0]) + " AND " + column(m.version) + " = " + s.param(t.versions[0]) + "::int8"
+// keyIs matches the row that has these values for a key, and passes the table's Where.
+func (b *builder) keyIs(values string) string {
+	return "(" + b.columns(b.key) + ") = (" + values + ")" + b.table.Condition()
+}
+
+func (b *builder) hasKey() string { return b.keyIs(b.keyParams()) }
+
+func (b *builder) isCurrent() string {
+	return b.hasKey() + " AND " + b.column(b.version) + " = " + b.param() + "::int8"
 }
 
 // generatedColumns is an expression for the columns that cannot be set.
-func (m *mapping) generatedColumns(s *statement) string {
-	return "ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = " + s.param(m.table.Quoted()) +
+func (b *builder) generatedColumns() string {
+	return "ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = " + b.param() +
 		"::text::regclass AND NOT attisdropped AND (attgenerated <> '' OR attidentity = 'a'))"
 }
 
-func (m *mapping) generatedSQL() (s statement) {
-	s.sql = "SELECT " + m.generatedColumns(&s)
-	return s
-}
-
-func (m *mapping) getSQL(key locks.Key, withGenerated bool) (s statement) {
-	first := "NULL::text[]"
-	if withGenerated {
-		first = m.generatedColumns(&s)
-	}
-	s.sql = fmt.Sprintf("SELECT %s AS pguow_generated, %s FROM %s AS t WHERE %s", first, m.selected, m.table.Quoted(), m.hasKey(&s, key))
-	return s
-}
-
-func (m *mapping) checkSQL(t target) (s statement) {
-	s.sql = fmt.Sprintf("SELECT %s FROM %s AS t WHERE %s FOR SHARE", column(m.version), m.table.Quoted(), m.hasKey(&s, t.lock.Keys()[0]))
-	return s
-}
-
-func (m *mapping) deleteSQL(t target) (s statement) {
-	s.sql = fmt.Sprintf("DELETE FROM %s AS t WHERE %s RETURNING 0", m.table.Quoted(), m.isCurrent(&s, t))
-	return s
-}
-
-// assignments sets fields and raises the version.
-func (m *mapping) assignments(fields []rowscan.Field, value func(int, rowscan.Field) string) string {
-	raise := locks.Quote(m.version.Column) + " = " + column(m.version) + " + 1"
-	if len(fields) == 0 {
-		return raise
-	}
-	return list(fields, func(i int, f rowscan.Field) string { return locks.Quote(f.Column) + " = " + value(i, f) }) + ", " + raise
-}
-
 // stillGenerated keeps an update from leaving out a column that a migration has made writable.
-func (m *mapping) stillGenerated(s *statement, w written) string {
-	if len(w.skipped) == 0 {
+func (b *builder) stillGenerated() string {
+	if !b.skips {
 		return ""
 	}
-	return " AND " + s.param(w.skipped) + "::text[] <@ " + m.generatedColumns(s)
+	return " AND " + b.param() + "::text[] <@ " + b.generatedColumns()
 }
 
-func (m *mapping) updateSQL(t target, rows reflect.Value, w written) (s statement) {
-	set := m.assignments(w.fields, func(_ int, f rowscan.Field) string { return s.param(valueOf(rows.Index(0), f).Interface()) })
-	s.sql = fmt.Sprintf("UPDATE %s AS t SET %s WHERE %s%s RETURNING 0 AS pguow_row, %s",
-		m.table.Quoted(), set, m.isCurrent(&s, t), m.stillGenerated(&s, w), m.selected)
-	return s
-}
-
-// given is a WITH query of the rows' indexes (n), keys (k0…), versions (v) and fields (c0…).
-func (m *mapping) given(s *statement, t target, rows reflect.Value, fields []rowscan.Field) (query, sameKey string) {
-	named := func(prefix string, fields []rowscan.Field) string {
-		return list(fields, func(i int, _ rowscan.Field) string { return prefix + strconv.Itoa(i) })
+// assignments sets the written fields and the touched columns, and raises the version.
+func (b *builder) assignments(value func(i int) string) string {
+	var set []string
+	for i, f := range b.written {
+		set = append(set, locks.Quote(f.Column)+" = "+value(i))
 	}
-	// A first row of NULLs, which matches nothing, lends each parameter its column's type.
-	types := list(slices.Concat(m.key, fields), func(_ int, f rowscan.Field) string {
-		return "(SELECT " + column(f) + " FROM " + m.table.Quoted() + " AS t LIMIT 0)"
-	})
+	for _, column := range b.touched {
+		set = append(set, locks.Quote(column)+" = now()")
+	}
+	return strings.Join(append(set, locks.Quote(b.version.Column)+" = "+b.column(b.version)+" + 1"), ", ")
+}
+
+func (b *builder) updateOne() string {
+	current := b.isCurrent()
+	set := b.assignments(func(int) string { return b.param() })
+	return fmt.Sprintf("UPDATE %s SET %s WHERE %s%s RETURNING 0 AS pguow_row, %s", b.from, set, current, b.stillGenerated(), b.selected())
+}
+
+// given is a WITH query of the rows' indexes (pguow_n), keys (pguow_k0…), versions (pguow_v) and
+// written fields (pguow_c0…). The names stay clear of those in a condition.
+func (b *builder) given() (query, sameKey string) {
+	var names, types []string
+	for i, f := range slices.Concat(b.key, b.written) {
+		name := "pguow_k" + strconv.Itoa(i)
+		if i >= len(b.key) {
+			name = "pguow_c" + strconv.Itoa(i-len(b.key))
+		}
+		// A first row of NULLs lends each parameter its column's type. The planner drops the subquery.
+		names, types = append(names, name), append(types, "CASE WHEN false THEN (SELECT "+b.column(f)+" FROM "+b.from+") END")
+	}
+	sameKey = b.keyIs(strings.Join(names[:len(b.key)], ", "))
+	names, types = slices.Insert(names, len(b.key), "pguow_v"), slices.Insert(types, len(b.key), "NULL::int8")
+
 	var text strings.Builder
-	fmt.Fprintf(&text, "pguow_given (n, v, %s) AS (VALUES (0, 0::int8, %s)", strings.TrimSuffix(named("k", m.key)+", "+named("c", fields), ", "), types)
-	for i, key := range t.lock.Keys() {
-		fmt.Fprintf(&text, ", (%d, %s, %s", i, s.param(t.versions[i]), s.key(key))
-		for _, f := range fields {
-			text.WriteString(", " + s.param(valueOf(rows.Index(i), f).Interface()))
+	fmt.Fprintf(&text, "pguow_given (pguow_n, %s) AS (VALUES (0, %s)", strings.Join(names, ", "), strings.Join(types, ", "))
+	for i := range b.rows {
+		fmt.Fprintf(&text, ", (%d, %s, %s", i, b.keyParams(), b.param())
+		for range b.written {
+			text.WriteString(", " + b.param())
 		}
 		text.WriteByte(')')
 	}
-	return text.String() + ")", "(" + m.keyColumns() + ") = (" + named("g.k", m.key) + ")"
+	return text.String() + ")", sameKey
 }
 
 // miscountMark stands in the error of a failed cast, by which the server undoes a write of too few or too many rows.
 const miscountMark = "pguow-written:"
 
-// updateAllSQL is one statement, so that it is all or none outside a transaction too.
+// updateAll is one statement, so that it is all or none outside a transaction too.
 // It locks the rows in key order, and updates them only if each is at its version.
-func (m *mapping) updateAllSQL(t target, rows reflect.Value, w written) (s statement) {
-	given, sameKey := m.given(&s, t, rows, w.fields)
-	set := m.assignments(w.fields, func(i int, _ rowscan.Field) string { return "g.c" + strconv.Itoa(i) })
-	s.sql = fmt.Sprintf(`WITH %[1]s, pguow_locked AS MATERIALIZED (
-	SELECT ROW(%[4]s) AS key, %[5]s = g.v AS current FROM %[2]s AS t JOIN pguow_given AS g ON %[3]s ORDER BY %[4]s FOR NO KEY UPDATE OF t),
-pguow_written AS (UPDATE %[2]s AS t SET %[6]s FROM pguow_given AS g
-	WHERE %[3]s AND (SELECT count(DISTINCT key) FROM pguow_locked WHERE current) = %[7]d%[8]s
-	RETURNING g.n AS pguow_row, %[9]s)
-SELECT * FROM pguow_written WHERE (SELECT ('`+miscountMark+`' || nullif(nullif(count(*), 0), %[7]d))::int FROM pguow_written) IS NULL`,
-		given, m.table.Quoted(), sameKey, m.keyColumns(), column(m.version), set, len(t.versions), m.stillGenerated(&s, w), m.selected)
-	return s
+func (b *builder) updateAll() string {
+	const count = "(SELECT count(pguow_v) FROM pguow_given)"
+	given, sameKey := b.given()
+	set := b.assignments(func(i int) string { return "pguow_c" + strconv.Itoa(i) })
+	return fmt.Sprintf(`WITH %[1]s, pguow_locked AS MATERIALIZED (
+	SELECT ROW(%[4]s) AS key, %[5]s = pguow_v AS current FROM %[2]s JOIN pguow_given ON %[3]s ORDER BY %[4]s FOR NO KEY UPDATE OF %[6]s),
+pguow_written AS (UPDATE %[2]s SET %[7]s FROM pguow_given
+	WHERE %[3]s AND (SELECT count(DISTINCT key) FROM pguow_locked WHERE current) = `+count+`%[8]s
+	RETURNING pguow_n AS pguow_row, %[9]s)
+SELECT * FROM pguow_written WHERE (SELECT ('`+miscountMark+`' || nullif(nullif(count(*), 0), `+count+`))::int FROM pguow_written) IS NULL`,
+		given, b.from, sameKey, b.columns(b.key), b.column(b.version), b.alias, set, b.stillGenerated(), b.selected())
 }
 
-// staleSQL finds the first row that is missing or not at its version.
-func (m *mapping) staleSQL(t target) (s statement) {
-	given, sameKey := m.given(&s, t, reflect.Value{}, nil)
-	s.sql = fmt.Sprintf(`WITH %[1]s SELECT g.n, %[5]s IS NOT NULL, %[4]s::int8 FROM pguow_given AS g LEFT JOIN %[2]s AS t ON %[3]s
-WHERE g.k0 IS NOT NULL AND %[4]s IS DISTINCT FROM g.v ORDER BY g.n LIMIT 1`, given, m.table.Quoted(), sameKey, column(m.version), column(m.key[0]))
-	return s
+// findStale finds the first row that is missing or not at its version.
+func (b *builder) findStale() string {
+	given, sameKey := b.given()
+	return fmt.Sprintf(`WITH %[1]s SELECT pguow_n, %[5]s IS NOT NULL, %[4]s::int8 FROM pguow_given LEFT JOIN %[2]s ON %[3]s
+WHERE pguow_v IS NOT NULL AND %[4]s IS DISTINCT FROM pguow_v ORDER BY pguow_n LIMIT 1`, given, b.from, sameKey, b.column(b.version), b.column(b.key[0]))
 }

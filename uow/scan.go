@@ -23,11 +23,12 @@ func Get[T any](ctx context.Context, q pgxscan.Querier, sql string, args ...any)
 	if err != nil {
 		return zero, fmt.Errorf("scany: query one result row: %w", err)
 	}
-	if rowscan.IsRowPointer(t, len(rows.FieldDescriptions())) {
+	api, rowPointer := rowscan.Strict(t, rows)
+	if rowPointer {
 		pointer := reflect.New(t.Elem())
 		dst, row = pointer.Interface(), pointer.Convert(t).Interface().(T)
 	}
-	if err := rowscan.Strict.ScanOne(dst, rows); err != nil {
+	if err := api.ScanOne(dst, rows); err != nil {
 		return zero, fmt.Errorf("scanning one: %w", err)
 	}
 	return row, nil
@@ -43,10 +44,7 @@ func Select[T any](ctx context.Context, q pgxscan.Querier, sql string, args ...a
 	if err != nil {
 		return nil, fmt.Errorf("scany: query multiple result rows: %w", err)
 	}
-	api := rowscan.Strict
-	if rowscan.IsRowPointer(t, len(rows.FieldDescriptions())) {
-		api = pgxscan.DefaultAPI // Strict takes any pointer with UnmarshalText for one value
-	}
+	api, _ := rowscan.Strict(t, rows)
 	var all []T
 	if err := api.ScanAll(&all, rows); err != nil {
 		return nil, fmt.Errorf("scanning all: %w", err)

@@ -121,13 +121,3 @@ func (s *Statement) requiredArg() any {
 	}
 	return indexes
 }
-
-// AppendParams appends the columns of k to args, and returns a placeholder for each.
-func (k Key) AppendParams(args []any) (placeholders []string, all []any) {
-	kinds := k.Kinds()
-	all = k.AppendArgs(args, &kinds)
-	for column := range len(all) - len(args) {
-		placeholders = append(placeholders, "$"+strconv.Itoa(len(args)+column+1)+kinds[column].cast())
-	}
-	return placeholders, all
-}

@@ -38,6 +38,8 @@ func (r Request) checkDestination(pointer reflect.Value) error {
 				return errors.New("a key cannot be a key of a map: pass a slice")
 			}
 		}
+	case destination == row && len(r.keys) == 0:
+		return errors.New("the lock has no key, so the struct would stay zero: pass a slice or a map")
 	case destination == row && slices.ContainsFunc(r.keys, func(k Key) bool { return k != r.keys[0] }):
 		return errSeveralKeys
 	}

@@ -8,8 +8,9 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"unique"
+
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // By returns t with its rows named by other columns, whose values have the type key.
@@ -49,7 +50,7 @@ func (t Table) identified() *Table {
 	}
 	t.whole = unique.Make(name)
 	t.lookup = unique.Make(name + "\x00" + t.where + "\x00" + strings.Join(t.match, "\x00"))
-	t.statements = new(sync.Map)
+	t.statements = new(sqlcache.Cache[shape])
 	return &t
 }
 
@@ -87,6 +88,14 @@ func (t *Table) Condition() string {
 		return ""
 	}
 	return " AND " + t.where
+}
+
+// Narrowing returns the condition of Where for a message, after a space, or nothing.
+func (t *Table) Narrowing() string {
+	if t.where == "" {
+		return ""
+	}
+	return " where " + strings.ReplaceAll(t.where, "\n)", ")")
 }
 
 // Alias returns what a statement calls the table. A condition may use the table's own name.

@@ -37,9 +37,7 @@ func (s *Statement) missing() error {
 	if len(keys) > len(shown) {
 		list += fmt.Sprintf(" and %d more", len(keys)-len(shown))
 	}
-	if via.where != "" {
-		list += " where " + strings.ReplaceAll(via.where, "\n)", ")")
-	}
+	list += via.Narrowing()
 	advice := "(use AllowMissing if that is expected)"
 	if hidden {
 		advice = "that this role may lock (row security policies let it read a row and not update it: a lock needs the UPDATE policy too)"

@@ -11,6 +11,7 @@ import (
 
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/rowscan"
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // eachRow calls read for each row of the next answer. A row has at least one column.
@@ -70,9 +71,11 @@ func marked(err error, mark string) (rest string, ok bool) {
 var tupleID = regexp.MustCompile(`\(\d+, ?\d+\)`)
 
 func (s *Statement) explain(err error, whenTaken reaction) error {
+	sqlcache.Revise(s.table.name, err)
 	switch pgErr := failure.Server(err); {
 	case pgErr == nil:
 	case pgErr.Code == "55P03" && whenTaken != wait:
+		// NOWAIT and a timeout share their code. A timeout is a wait for the table, but see shortenTimeout.
 		timeout := pgErr.Routine == "ProcessInterrupts" || pgErr.Routine == ""
 		if !timeout || s.mode == KeyShare && tupleID.MatchString(pgErr.Where) {
 			err = s.taken(whenTaken)

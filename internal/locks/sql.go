@@ -3,6 +3,8 @@ package locks
 import (
 	"fmt"
 	"strings"
+
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // SQL cannot raise an error, but a failed cast to integer quotes its input. These mark that input.
@@ -50,6 +52,7 @@ type shape struct {
 	enforce   bool
 	selection selection
 	kinds     Kinds
+	revision  string
 }
 
 func (s *Statement) sql(p purpose) string {
@@ -57,15 +60,13 @@ func (s *Statement) sql(p purpose) string {
 	if p != toLook {
 		sh.mode, sh.whenTaken, sh.enforce, sh.selection = s.mode, s.whenTaken, s.enforce, s.selection()
 	}
+	if sh.selection != (selection{}) {
+		sh.revision = sqlcache.Revision(s.table.name)
+	}
 	if s.mixed() {
 		return s.build(sh)
 	}
-	sql, ok := s.table.statements.Load(sh)
-	if !ok {
-		sql = s.build(sh)
-		s.table.statements.Store(sh, sql)
-	}
-	return sql.(string)
+	return s.table.statements.Get(sh, s.build)
 }
 
 func (s *Statement) build(sh shape) string {
@@ -78,7 +79,7 @@ func (s *Statement) build(sh shape) string {
 	case sh.enforce:
 		return "SELECT count(*) FROM (" + lockSQL(src, s.table, sh) + ") AS locked"
 	}
-	return lockSQL(src, s.table, sh)
+	return lockSQL(src, s.table, sh) + sh.revision
 }
 
 // policiesSQL is whether row security may let the role see a row and not lock it. A view may hide a policy.

@@ -9,10 +9,11 @@ import (
 	"reflect"
 	"slices"
 	"strings"
-	"sync"
 	"unique"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // PostgreSQL's own limits on a name and on the columns of an index.
@@ -37,7 +38,7 @@ type Table struct {
 	structKey bool      // the key type has a field for each
 
 	lookup, whole unique.Handle[string] // equal for equal declarations of the lookup, and of the name
-	statements    *sync.Map             // shape to SQL
+	statements    *sqlcache.Cache[shape]
 }
 
 // NewTable declares a table whose keys have the type key. Its errors surface where it is used.
@@ -131,6 +132,9 @@ func (t *Table) Err() error { return t.err }
 
 // Columns returns the key columns. The caller must not change them.
 func (t *Table) Columns() []string { return t.columns }
+
+// Name returns the name without its schema.
+func (t *Table) Name() string { return t.name }
 
 // String returns the name as it was declared.
 func (t *Table) String() string {

@@ -2,34 +2,18 @@
 package rowscan
 
 import (
-	"database/sql"
-	"encoding"
-	"reflect"
-
 	"github.com/georgysavva/scany/v2/dbscan"
 	"github.com/georgysavva/scany/v2/pgxscan"
 	"github.com/jackc/pgx/v5"
 )
 
-var (
-	// Strict is scany's default, except that one column can also be read into a type such as time.Time.
-	Strict = must(pgxscan.NewAPI(must(pgxscan.NewDBScanAPI(dbscan.WithScannableTypes((*sql.Scanner)(nil), (*encoding.TextUnmarshaler)(nil))))))
-
-	lenient = must(dbscan.NewAPI(dbscan.WithAllowUnknownColumns(true)))
-)
+var lenient = must(dbscan.NewAPI(dbscan.WithAllowUnknownColumns(true)))
 
 func must[T any](api T, err error) T {
 	if err != nil {
 		panic(err) // the options are constants
 	}
 	return api
-}
-
-// IsRowPointer reports whether t points to a struct with a field for each of so many columns,
-// and not to one nullable value.
-func IsRowPointer(t reflect.Type, columns int) bool {
-	isValue := t.Implements(reflect.TypeFor[sql.Scanner]()) || t.Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
-	return t.Kind() == reflect.Pointer && t.Elem().Kind() == reflect.Struct && (!isValue || columns != 1)
 }
 
 // voidOID is the type of a result column that stands for one that the table lacks.
