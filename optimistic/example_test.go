@@ -3,6 +3,7 @@ package optimistic_test
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
@@ -33,4 +34,28 @@ func Example() {
 	// Output:
 	// {1 550 1} <nil>
 	// optimistic: version conflict: the row 1 of products is at version 1, not 0: read it again
+}
+
+type Post struct {
+	ID, Version int64
+	Body        string
+	UpdatedAt   time.Time
+}
+
+var livePosts = lockorder.NewTable[int64]("posts", "id").Where("deleted_at IS NULL")
+var posts = optimistic.NewTable[Post](livePosts).WithTouch("updated_at")
+
+func ExampleTable_WithTouch() {
+	pool, cleanup := testkit.ExamplePool(`CREATE TABLE posts (id bigint PRIMARY KEY, deleted_at timestamptz,
+		version bigint NOT NULL DEFAULT 0, body text, updated_at timestamptz); INSERT INTO posts VALUES (1, NULL), (2, now())`)
+	defer cleanup()
+	ctx := context.Background()
+
+	post, err := posts.Update(ctx, pool, Post{ID: 1, Body: "Hello"})
+	fmt.Println(post.UpdatedAt.IsZero(), err)
+	_, err = posts.Get(ctx, pool, 2)
+	fmt.Println(err)
+	// Output:
+	// false <nil>
+	// optimistic: row not found: posts has none with the key 2 where (deleted_at IS NULL)
 }

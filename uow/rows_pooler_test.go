@@ -81,13 +81,14 @@ func TestPgBouncerLosesTheServerInsideTheAnswerToALock(t *testing.T) {
 	proxy, err := wireproxy.Start(pgtest.NewDatabase(t, "CREATE TABLE many AS SELECT id::bigint, id AS n FROM generate_series(1, 100) id"))
 	kit.OK(t, err)
 	t.Cleanup(proxy.Close)
-	db := openInMode(t, pgtest.PgBouncer(t, proxy.DSN()), pgx.QueryExecModeExec, 1, uow.Config{})
+	// In this mode integers come in binary, so any bytes pass for one.
+	db := openInMode(t, pgtest.PgBouncer(t, proxy.DSN()), pgx.QueryExecModeCacheDescribe, 1, uow.Config{})
 	var rows []struct{ ID, N int }
 	lock := lockorder.NewTable[int64]("many", "id").ForUpdate(memberIDs(1, 100)...)
 	for _, c := range []struct {
 		lock     lockorder.Lock
 		rowBytes int
-	}{{lock, 13}, {lock.Into(&rows), 33}} {
+	}{{lock, 19}, {lock.Into(&rows), 47}} {
 		attempts := func() (n int) {
 			kit.OK(t, db.Do(t.Context(), uow.Options{Locks: lockorder.Set{c.lock}}, func(_ context.Context, tx *uow.Tx) error {
 				n = tx.Attempt()

@@ -3,6 +3,7 @@ package uow_test
 import (
 	"context"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -106,7 +107,9 @@ func eachLockWay(t *testing.T, schema string, test func(*testing.T, rowsRig)) {
 }
 
 func (r rowsRig) take(set ...lockorder.Lock) error {
-	return r.way.run(r.t.Context(), r.db, set, noteHeldSQL)
+	ctx, cancel := context.WithTimeout(r.t.Context(), 20*time.Second) // Acquire has no limit of its own
+	defer cancel()
+	return r.way.run(ctx, r.db, set, noteHeldSQL)
 }
 
 // wantHeld checks the members that the last take held when it committed.
