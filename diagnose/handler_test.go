@@ -103,6 +103,26 @@ func TestAnExhaustedPoolIsExplained(t *testing.T) {
 	wantAll(t, answered(t, h, "/"), ">exhausted<", "blocks 3", "nightly-report", "Held outside a unit", "</html>")
 }
 
+func TestUnitsInLineAreShown(t *testing.T) {
+	s := newService(t, "4")
+	<-s.start("checkout", accounts.ForNoKeyUpdate(2))
+	for i, name := range []string{"transfer", "transfer", "<refund>", "payout", "payout"} {
+		s.start(name, accounts.ForNoKeyUpdate(2))
+		s.blocked(min(i+1, 2))
+		eventually(t, "the unit waits", func() bool { return read(t, Handler(s.db)).InLine == max(0, i-1) })
+	}
+	h := Handler(s.db)
+	shown := read(t, h)
+	if len(shown.Lines) != 1 || shown.Lines[0].Waited <= 0 || !strings.HasPrefix(shown.Lines[0].HeadSite, "jam_test.go:") {
+		t.Fatalf("lines: %+v", shown.Lines)
+	}
+	if l := shown.Lines[0]; l.Table != "accounts" || l.Waiting != 3 || l.OnServer != 2 || l.Head != "<refund>" || l.Holder != "checkout" {
+		t.Errorf("line: %+v", l)
+	}
+	eventually(t, "the last unit is in phase line", func() bool { return read(t, h).Units[5].Phase == "line" })
+	wantAll(t, get(h, "/").Body.String(), "3 wait for a declared lock", "a key of <b>accounts", "&lt;refund&gt;")
+}
+
 func TestACycleIsMarkedAndOtherDatabasesAreLeftOut(t *testing.T) {
 	server := waitstest.Server(t)
 	ours, theirs := waitstest.New(t, server), waitstest.New(t, server)

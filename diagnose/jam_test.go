@@ -106,7 +106,7 @@ func jam(t *testing.T) *service {
 	conn, err := s.db.Pool().Acquire(t.Context())
 	must(t, err)
 	t.Cleanup(conn.Release)
-	s.start("transfer", accounts.ForNoKeyUpdate(1, 2))
+	s.start("sign up", lockorder.Advisory("customer", "bob"))
 	s.start("checkout", accounts.ForNoKeyUpdate(1))
 	eventually(t, "two units wait for the pool", func() bool { return live.Of(s.db.Pool()).Waiters.Load() == 2 })
 	return s

@@ -17,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/pguow/pguow/internal/testenv/pgtest"
+	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
@@ -390,5 +391,26 @@ func TestTelemetryNamesTheUnitInStatActivity(t *testing.T) {
 		if trips := proxy.RoundTrips() - before; trips != 2 {
 			t.Errorf("an empty unit took %d round trips, want BEGIN's and COMMIT's", trips)
 		}
+	}
+}
+
+func TestTelemetryShowsAUnitInLine(t *testing.T) {
+	p := telemetryNewProbe(t)
+	p.config.LockTimeout = -1
+	f := newFixture(t, 2, p.config)
+	release := kit.Hold(t, f.dsn, `SELECT FROM accounts FOR UPDATE`)
+	o := uow.Options{Name: "top up", Locks: lockorder.Set{accounts.ForUpdate(1)}}
+	seated := f.crowd(1, func(int) error { return f.add(o, 1) })
+	inLine := f.crowd(1, func(int) error { return f.add(o, 1) })
+	p.want(1, "uow.line.step_outs", "db.operation.name=top up")
+	eventually(t, "the gauge shows it", func() bool { return p.total("uow.line.waiting").value == 1 })
+	release()
+	telemetryMust(t, errors.Join(seated(), inLine()))
+
+	p.wantSpan("line", "db.collection.name=accounts")
+	p.want(0, "uow.line.waiting")
+	p.want(0, "uow.retries")
+	if waits := p.total("uow.line.wait_time", "db.operation.name=top up", "db.collection.name=accounts"); waits.value == 0 || waits.seconds <= 0 {
+		t.Errorf("the waits in line are %+v", waits)
 	}
 }

@@ -15,7 +15,7 @@ import (
 // gallery has the cases, in the order of their files.
 var gallery = []exhibit{
 	poolQuery, taskTemplate, requiresNew, selfWait, stockTransfer, foreignKey,
-	bulkUpsert, lostUpdate, payment, hugeUpdate, foreignCode,
+	bulkUpsert, lostUpdate, payment, hugeUpdate, foreignCode, stuckRow,
 }
 
 // exhibit is one case: a mistake, and its fixes.

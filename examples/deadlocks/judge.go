@@ -22,9 +22,10 @@ const (
 	madeDuplicates outcome = "made duplicates"
 	leftAnOrphan   outcome = "left an orphan"
 	blockedTraffic outcome = "blocked traffic"
-	recovered      outcome = "recovered" // committed, after a deadlock
-	committed      outcome = "committed" // with no deadlock, and the data is right
-	failed         outcome = "failed"    // in some way that no form is meant to
+	frozeTraffic   outcome = "froze traffic" // users of other rows got no connection
+	recovered      outcome = "recovered"     // committed, after a deadlock
+	committed      outcome = "committed"     // with no deadlock, and the data is right
+	failed         outcome = "failed"        // in some way that no form is meant to
 )
 
 type observation struct {
@@ -46,7 +47,8 @@ func judge(ctx context.Context, e exhibit, s *service, p performance, seen stage
 	}
 	served := count(p.requests, func(err error) bool { return err == nil })
 	audit := e.check(ctx, s, served)
-	kept := count(seen.Blocked[len(seen.Blocked)-len(p.traffic):], func(blocked bool) bool { return blocked })
+	inTraffic := func(seen []bool) int { return count(seen[len(seen)-len(p.traffic):], func(is bool) bool { return is }) }
+	kept, starved := inTraffic(seen.Blocked), inTraffic(seen.Starved)
 
 	tally := fmt.Sprintf("%d of %d served", served, len(p.requests))
 	if declined := count(p.requests, func(err error) bool { return errors.Is(err, errDeclined) }); declined > 0 {
@@ -63,6 +65,8 @@ func judge(ctx context.Context, e exhibit, s *service, p performance, seen stage
 		return observation{refused, "uow.ErrNested, at once"}
 	case kept > 0:
 		return observation{blockedTraffic, fmt.Sprintf("%d of %d other users waited for its locks", kept, len(p.traffic))}
+	case starved > 0:
+		return observation{frozeTraffic, fmt.Sprintf("%d of %d other users waited for a connection", starved, len(p.traffic))}
 	case seen.Deadlocked:
 		return observation{recovered, tally + ", after a 40P01"}
 	case len(p.traffic) > 0:

@@ -1,4 +1,4 @@
-// Deadlocks runs eleven ways to stall a service, each beside its fixes, and prints what happened.
+// Deadlocks runs twelve ways to stall a service, each beside its fixes, and prints what happened.
 //
 //	go run ./examples/deadlocks [name]
 //

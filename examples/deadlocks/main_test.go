@@ -27,6 +27,8 @@ func TestEveryFormDoesWhatItShould(t *testing.T) {
 		"the count of boards is 25, not 1",
 		"the balance is 50, not 100",
 		"3 of 3 other users waited",
+		"3 of 3 other users waited for a connection",
+		"13 of 13 served; no other user waited",
 		"2 of 2 served, after a 40P01",
 	} {
 		if !strings.Contains(out.String(), evidence) {
@@ -109,7 +111,7 @@ func TestBadInputIsExplained(t *testing.T) {
 		{"-h", " 8  lost-update", 0},
 		{"lost_update", `no case "lost_update"`, 2},
 		{"0", " 8  lost-update", 2},
-		{"12", `no case "12"`, 2},
+		{"13", `no case "13"`, 2},
 		{"lost-update", "DATABASE_URL", 1},
 	} {
 		var out strings.Builder

@@ -19,8 +19,8 @@ func seed(t *testing.T) uint64 {
 	return seed
 }
 
-// TestSoak deals 40 faults among 1,000 transfers or more, on each route.
-// With PGUOW_SOAK=1 it deals 1,000 among 100,000 or more.
+// TestSoak deals 44 faults among 1,000 transfers or more, on each route.
+// With PGUOW_SOAK=1 it deals 1,100 among 110,000 or more.
 func TestSoak(t *testing.T) {
 	t.Parallel()
 	for name, p := range map[string]plan{

@@ -3,6 +3,7 @@ package bank
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -42,6 +43,8 @@ var (
 		{"write lost, backend lingers", 2, lose(wireproxy.Linger, "balance")},
 		{"all connections cut", 2, func(n *nemesis, _ context.Context) error { n.proxy().CutAll(); return nil }},
 		{"backend terminated", 5, (*nemesis).terminateBackend},
+		{"rows stuck", 3, stick(`SELECT FROM %s.accounts WHERE id <= 4 ORDER BY id FOR UPDATE`)},
+		{"table locked", 1, stick(`LOCK %s.accounts IN EXCLUSIVE MODE`)},
 		{"backend killed", 1, (*nemesis).killBackend},
 		{"server restarted", 1, func(n *nemesis, ctx context.Context) error { return n.server.Restart(ctx) }},
 		{"server crashed", 1, func(n *nemesis, ctx context.Context) error { return n.server.Crash(ctx) }},
@@ -74,6 +77,24 @@ func lose(mode wireproxy.Mode, text string) func(*nemesis, context.Context) erro
 		case <-ctx.Done():
 			return ctx.Err()
 		}
+	}
+}
+
+// stick holds locks in the bank's schema until a unit has waited for them long enough to be in line.
+func stick(lockSQL string) func(*nemesis, context.Context) error {
+	const waitedSQL = `SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND clock_timestamp() - waitstart > '150 ms')`
+	return func(n *nemesis, ctx context.Context) error {
+		return n.asSuperuser(ctx, func(conn *pgx.Conn) (bool, error) {
+			schema, err := uow.Get[string](ctx, conn, `SELECT relnamespace::regnamespace::text FROM pg_class WHERE relname = 'accounts'`)
+			if err != nil {
+				return false, err
+			}
+			defer func() { _, _ = conn.Exec(ctx, "ROLLBACK") }()
+			if _, err := conn.Exec(ctx, "BEGIN; "+fmt.Sprintf(lockSQL, schema)); err != nil {
+				return false, ctx.Err() // a deadlock's victim tries again
+			}
+			return true, until(ctx, func() (bool, error) { return uow.Get[bool](ctx, conn, waitedSQL) })
+		})
 	}
 }
 

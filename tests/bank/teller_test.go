@@ -44,6 +44,7 @@ type teller struct {
 const (
 	workers     = 3
 	cancelOneIn = 25
+	hotOneIn    = 3 // transfers involve the first account
 )
 
 // An answer is the kind of result that a caller got.
@@ -130,6 +131,11 @@ func (t teller) work(db *uow.DB, worker uint64, report func(record)) {
 	for n := 0; ; n++ {
 		source := random.Int64N(accountCount)
 		target := (source + 1 + random.Int64N(accountCount-1)) % accountCount
+		if random.IntN(hotOneIn) == 0 && source != 0 && target != 0 {
+			if target = 0; n%2 == 0 {
+				source, target = target, source
+			}
+		}
 		r := record{
 			Transfer: transfer{fmt.Sprintf("%d/%d/%d", t.ID, worker, n), source + 1, target + 1, 1 + random.Int64N(openingBalance/10)},
 			Style:    t.Styles[random.IntN(len(t.Styles))],

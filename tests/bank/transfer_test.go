@@ -22,6 +22,8 @@ INSERT INTO accounts SELECT id, 1000, 0 FROM generate_series(1, 24) id;`
 
 	addSQL    = `UPDATE accounts SET balance = balance + $2, version = version + 1 WHERE id = $1`
 	recordSQL = `INSERT INTO ledger VALUES ($1, $2, $3, $4)`
+	wholeSQL  = `WITH recorded AS (` + recordSQL + `), locked AS (SELECT id FROM accounts WHERE id IN ($2, $3) ORDER BY id FOR NO KEY UPDATE)
+		UPDATE accounts SET balance = balance + CASE id WHEN $2 THEN -$4::bigint ELSE $4 END, version = version + 1 WHERE id = ANY(ARRAY(TABLE locked))`
 )
 
 type account struct{ ID, Balance, Version int64 }
@@ -51,6 +53,35 @@ func (t transfer) queue(tx *uow.Tx) {
 	tx.Queue(addSQL, t.Source, -t.Cents)
 	tx.Queue(addSQL, t.Target, t.Cents)
 	tx.Queue(recordSQL, t.row()...)
+}
+
+// legs returns each account with what it gains, in key order.
+func (t transfer) legs() [2][2]int64 {
+	if t.Source < t.Target {
+		return [2][2]int64{{t.Source, -t.Cents}, {t.Target, t.Cents}}
+	}
+	return [2][2]int64{{t.Target, t.Cents}, {t.Source, -t.Cents}}
+}
+
+// inParts makes each leg a unit inside the transfer's.
+func inParts(join bool) style {
+	return func(ctx context.Context, db *uow.DB, t transfer, watch func(*uow.Tx)) error {
+		return db.Do(ctx, uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+			watch(tx)
+			for _, leg := range t.legs() {
+				o := uow.Options{Join: join, Locks: lockorder.Set{accounts.ForNoKeyUpdate(leg[0])}}
+				err := tx.Do(ctx, o, func(_ context.Context, tx *uow.Tx) error {
+					tx.Queue(addSQL, leg[0], leg[1])
+					return nil
+				})
+				if err != nil && !join { // a unit that has joined must fail the transfer by itself
+					return err
+				}
+			}
+			tx.Queue(recordSQL, t.row()...)
+			return nil
+		})
+	}
 }
 
 // A style makes a transfer. If it has a Tx, it first passes that to watch.
@@ -110,6 +141,28 @@ var styles = map[string]style{
 			return nil
 		})
 	},
+	// BEGIN travels with the first write. The rows are in key order, since nothing is declared.
+	"Lazy": func(ctx context.Context, db *uow.DB, t transfer, watch func(*uow.Tx)) error {
+		return db.Do(ctx, uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+			watch(tx)
+			tx.Queue(recordSQL, t.row()...)
+			for _, leg := range t.legs() {
+				if _, err := tx.Exec(ctx, addSQL, leg[0], leg[1]); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	},
+	"OnlyStatement": func(ctx context.Context, db *uow.DB, t transfer, watch func(*uow.Tx)) error {
+		return db.Do(ctx, uow.Options{}, func(_ context.Context, tx *uow.Tx) error {
+			watch(tx)
+			tx.Queue(wholeSQL, t.row()...)
+			return nil
+		})
+	},
+	"Inner": inParts(false),
+	"Join":  inParts(true),
 	applyStyle: func(ctx context.Context, db *uow.DB, t transfer, _ func(*uow.Tx)) error {
 		return db.Apply(ctx, t.locked(), uow.SQL(recordSQL, t.row()...), uow.SQL(addSQL, t.Target, t.Cents), uow.SQL(addSQL, t.Source, -t.Cents))
 	},

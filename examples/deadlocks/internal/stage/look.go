@@ -8,6 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pguow/pguow/internal/live"
 )
 
 // Freeze is a state from which no caller can move, and in which the server sees no deadlock.
@@ -36,7 +38,7 @@ FROM pg_stat_activity a WHERE pid = ANY($1)`
 type view struct {
 	atRest                          bool
 	unfinished, paused, waitForPool int
-	poolSize, lent                  int
+	poolSize, lent, inLine          int
 	sessions                        []session
 }
 
@@ -50,6 +52,7 @@ func (s *Stage) look(ctx context.Context, observer *pgx.Conn, pool *pgxpool.Pool
 		return view{}, fmt.Errorf("asking the server who waits: %w", err)
 	}
 	stat := pool.Stat()
+	_, inLine := live.Of(pool).Longest(0)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -59,7 +62,7 @@ func (s *Stage) look(ctx context.Context, observer *pgx.Conn, pool *pgxpool.Pool
 	if len(sessions) != len(pids) {
 		return view{}, fmt.Errorf("the server does not list the pool's sessions: connect to it directly, not through a pooler")
 	}
-	v := view{atRest: true, poolSize: int(stat.MaxConns()), lent: int(stat.AcquiredConns()), sessions: sessions}
+	v := view{atRest: true, poolSize: int(stat.MaxConns()), lent: int(stat.AcquiredConns()), inLine: inLine, sessions: sessions}
 	blocked := map[*caller]bool{}
 	for _, session := range sessions {
 		// A stranger's lock, such as autovacuum's, will pass.
@@ -67,6 +70,7 @@ func (s *Stage) look(ctx context.Context, observer *pgx.Conn, pool *pgxpool.Pool
 			blocked[s.holders[session.PID]] = true
 		}
 	}
+	var starved []*caller
 	for _, c := range s.callers {
 		switch {
 		case c.finished:
@@ -74,14 +78,20 @@ func (s *Stage) look(ctx context.Context, observer *pgx.Conn, pool *pgxpool.Pool
 		case slices.Contains(s.paused, c):
 			v.paused++
 		case c.wantsConn && len(s.holders) == v.poolSize:
-			v.waitForPool++
-		case !blocked[c]:
+			v.waitForPool, starved = v.waitForPool+1, append(starved, c)
+		case blocked[c]:
+		case inLine > 0:
+			inLine, blocked[c] = inLine-1, true
+		default:
 			return view{}, nil
 		}
 		v.unfinished++
 	}
 	for c := range blocked {
 		c.sawBlocked = true
+	}
+	for _, c := range starved {
+		c.sawStarved = true
 	}
 	return v, nil
 }

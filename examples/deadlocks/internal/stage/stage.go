@@ -1,7 +1,7 @@
 // Package stage runs concurrent callers in one chosen order, and sees who waits for what.
 //
 // One caller moves at a time. The next starts, or leaves its [Pause], only when all are at
-// rest: finished, paused, waiting for a full pool, or waiting for a lock by the server's word.
+// rest: finished, paused, waiting for a full pool or in one of its lines, or waiting for a lock by the server's word.
 // If all are at rest and none is paused, nothing can move again: that is a freeze.
 package stage
 
@@ -28,9 +28,9 @@ type Stage struct {
 }
 
 type caller struct {
-	stage                           *Stage
-	resume                          chan struct{}
-	finished, wantsConn, sawBlocked bool
+	stage                                       *Stage
+	resume                                      chan struct{}
+	finished, wantsConn, sawBlocked, sawStarved bool
 }
 
 type callerKey struct{}
@@ -52,6 +52,7 @@ type Result struct {
 	Freeze     *Freeze // nil if every caller finished
 	Deadlocked bool    // the server ended some statement with 40P01
 	Blocked    []bool  // for each caller, whether it was seen to wait for another's lock
+	Starved    []bool  // and for a connection
 }
 
 // Pause is a barrier: it returns when every other caller has gone as far as it can.
@@ -91,7 +92,7 @@ func (s *Stage) Play(ctx context.Context, observer *pgx.Conn, pool *pgxpool.Pool
 			return s.result(nil), nil
 		case v.paused > 0 && (!script.Patient || v.checkedByServer()):
 			s.resumeOne()
-		case v.paused == 0 && v.checkedByServer():
+		case v.paused == 0 && v.inLine == 0 && v.checkedByServer():
 			return s.result(v.freeze()), nil
 		default:
 			time.Sleep(longPoll)
@@ -120,7 +121,7 @@ func (s *Stage) result(freeze *Freeze) Result {
 	defer s.mu.Unlock()
 	r := Result{Freeze: freeze, Deadlocked: s.deadlocked}
 	for _, c := range s.callers {
-		r.Blocked = append(r.Blocked, c.sawBlocked)
+		r.Blocked, r.Starved = append(r.Blocked, c.sawBlocked), append(r.Starved, c.sawStarved)
 	}
 	return r
 }
