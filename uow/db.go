@@ -26,7 +26,7 @@ type DB struct {
 	tables   locks.Registry
 	schemas  setting.Schemas
 	names    sync.Map // callsite.Site to the default name of the units started there
-	warned   sync.Map // each callsite.Site that has made too many subtransactions
+	warned   sync.Map // each line that has made too many subtransactions
 
 	mu      sync.Mutex // guards running and closing
 	running int

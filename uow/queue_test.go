@@ -11,11 +11,9 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/testenv/pgtest"
 	kit "github.com/pguow/pguow/internal/testenv/testkit"
-	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
@@ -108,12 +106,17 @@ func TestALongQueueFlushesItself(t *testing.T) {
 
 func TestRoundTripsOfAWarmUnit(t *testing.T) {
 	t.Parallel()
-	proxy, err := wireproxy.Start(pgtest.NewDatabase(t, bankSchema+foundSchema))
-	kit.OK(t, err)
-	t.Cleanup(proxy.Close)
-	f, ctx := fixtureOn(t, proxy.DSN(), 1, uow.Config{}, func(c *pgxpool.Config) {
-		c.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
-	}), t.Context()
+	dsn := pgtest.NewDatabase(t, bankSchema+foundSchema)
+	kit.EachMode(t, func(t *testing.T, mode pgx.QueryExecMode) {
+		if mode != pgx.QueryExecModeDescribeExec { // which is never warm
+			countRoundTrips(t, dsn, mode)
+		}
+	})
+}
+
+func countRoundTrips(t *testing.T, dsn string, mode pgx.QueryExecMode) {
+	f, proxy := proxiedFixture(t, dsn, uow.Config{}, inMode(mode))
+	ctx := t.Context()
 	var held []account
 	one := uow.Options{Locks: lockorder.Set{accounts.ForNoKeyUpdate(2, 1).Into(&held)}}
 	several := uow.Options{Locks: lockorder.Set{accounts.ForUpdate(1, 2), words.ForShare("a"), bins.ForUpdate(bin{"a", 1}), lockorder.Advisory("x", "y")}}
@@ -122,14 +125,44 @@ func TestRoundTripsOfAWarmUnit(t *testing.T) {
 		tx.Queue(addSQL, 2, 1)
 		return nil
 	}
-	version := int64(0)
+	version := kit.One[int64](t, f.outside, "SELECT version FROM accounts WHERE id = 3")
+	threeInner := func(join bool) func() error {
+		var inner []callback
+		for id := range int64(3) {
+			inner = append(inner, asInner(uow.Options{Join: join, Locks: lockorder.Set{accounts.ForNoKeyUpdate(id + 1)}}, queueing(addSQL, id+1, 1)))
+		}
+		return func() error { return f.do(inTurn(inner...)) }
+	}
+	query := func(ctx context.Context, tx *uow.Tx) error {
+		return errorOf(uow.Select[account](ctx, tx, "TABLE accounts"))
+	}
 	for name, c := range map[string]struct {
 		want int64
 		run  func() error
 	}{
-		"a transfer with Into":    {2, func() error { return f.Do(ctx, one, transfer) }},
-		"locks on several tables": {2, func() error { return f.Do(ctx, several, transfer) }},
-		"Apply":                   {1, func() error { return f.Apply(ctx, several, uow.SQL(addSQL, 1, -1), uow.SQL(addSQL, 2, 1)) }},
+		"a transfer with Into":        {2, func() error { return f.Do(ctx, one, transfer) }},
+		"locks on several tables":     {2, func() error { return f.Do(ctx, several, transfer) }},
+		"Apply":                       {1, func() error { return f.Apply(ctx, several, uow.SQL(addSQL, 1, -1), uow.SQL(addSQL, 2, 1)) }},
+		"no declared locks, two Exec": {3, func() error { return f.do(inTurn(executing(addSQL, 1, -1), executing(addSQL, 2, 1))) }},
+		"no declared locks, a queue":  {2, func() error { return f.do(transfer) }},
+		"ReadOnly, one query":         {2, func() error { return f.Do(ctx, uow.Options{ReadOnly: true}, query) }},
+		"three inner units":           {7, threeInner(false)},
+		"three joined units":          {4, threeInner(true)},
+		"a savepoint around a query":  {2, func() error { return f.do(asInner(plain, query)) }},
+		"savepoints that send nothing": {2, func() error {
+			return f.do(inTurn(asInner(plain), replacing(nil, asInner(plain, transfer, returning(errOwn))), query))
+		}},
+		"a callback that fails before its first statement": {0, func() error {
+			kit.Is(t, f.do(inTurn(transfer, returning(errOwn))), errOwn)
+			return nil
+		}},
+		"Serializable": {2, func() error { return f.Do(ctx, uow.Options{Isolation: pgx.Serializable}, query) }},
+		"Read, then a versioned Update": {3, func() error {
+			return errorOf(uow.Run(ctx, f, plain, uow.Work[account, account]{
+				Read:  func(ctx context.Context, q uow.Reader) (account, error) { return versioned.Get(ctx, q, 4) },
+				Write: func(ctx context.Context, tx *uow.Tx, a account) (account, error) { return versioned.Update(ctx, tx, a) },
+			}))
+		}},
 		"a read phase": {3, func() error {
 			return reading(ctx, f, func(ctx context.Context, q uow.Reader) error { return errorOf(versioned.Get(ctx, q, 1)) })
 		}},
@@ -144,6 +177,9 @@ func TestRoundTripsOfAWarmUnit(t *testing.T) {
 		kit.OK(t, errors.Join(c.run(), c.run())) // a table's first Get is a statement of its own
 		before := proxy.RoundTrips()
 		kit.OK(t, c.run())
+		if mode == pgx.QueryExecModeSimpleProtocol && name == "a savepoint around a query" {
+			c.want++ // the server would find a syntax error before it had set the savepoint
+		}
 		kit.Equal(t, name, proxy.RoundTrips()-before, c.want)
 	}
 }

@@ -40,7 +40,7 @@ func (a *attempt) push(ctx context.Context, owner *Tx, steps ...wire.Step) (*sav
 func (a *attempt) keep(ctx context.Context, sp *savepoint, site callsite.Site, restore ...wire.Step) error {
 	overflows, err := a.txn.Keep(ctx, sp.Savepoint, restore...)
 	if db := a.unit.db; overflows {
-		if _, warned := db.warned.LoadOrStore(site, true); !warned {
+		if _, warned := db.warned.LoadOrStore(site.String(), true); !warned { // an inlined line has several sites
 			db.watch.Log().WarnContext(ctx, "uow: more than 64 savepoints have written in one transaction, which slows down every "+
 				"session of the server: set Options.Join on the inner units", "unit", a.unit.watch.Name, "site", site.String())
 		}

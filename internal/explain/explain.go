@@ -32,7 +32,7 @@ type deadlock struct {
 func (e *deadlock) Error() string { return e.cause.Error() + ": " + e.explanation }
 func (e *deadlock) Unwrap() error { return e.cause }
 
-// Wait adds to a deadlock or a lock timeout what was waited for, and behind whom.
+// Wait adds to a deadlock or a lock timeout what was waited for, and behind whom, and to a full lock table its limit.
 // victim is the attempt that failed with err.
 func Wait(err error, victim live.Tenure) error {
 	switch outcome.Classify(err) {
@@ -45,6 +45,12 @@ func Wait(err error, victim live.Tenure) error {
 	case outcome.LockTimeout:
 		if w := waitOf(err, lockTimeoutCode); !w.declared && w.relation != "" {
 			return fmt.Errorf("waiting for %s: %w", w.object(), err)
+		}
+	}
+	// pgx's text leaves out the hint, which alone tells a full lock table from a lack of memory.
+	if pgErr := serverError(err, "53200"); pgErr != nil {
+		if limit := lockTableLimit.FindString(pgErr.Hint); !strings.Contains(err.Error(), limit) {
+			return fmt.Errorf("the server's lock table is full: take fewer locks at a time, or raise %s: %w", limit, err)
 		}
 	}
 	return err
@@ -65,6 +71,8 @@ var (
 	waitContext = regexp.MustCompile(`^(?:waiting for \w+ on .*\n)?while ([a-z ]+) \(\d+,\d+\) (?:of tuple )?in relation "(.*)"(?:\n|$)`)
 	waitEdge    = regexp.MustCompile(`(?m)^Process \d+ waits for \w+ on (.+); blocked by process (\d+)\.$`)
 	relationOID = regexp.MustCompile(`relation (\d+) of database`)
+
+	lockTableLimit = regexp.MustCompile(`max_(pred_)?locks_per_transaction`)
 )
 
 func waitOf(err error, code string) (w lockWait) {

@@ -81,10 +81,11 @@ func Code(err error) string {
 	return ""
 }
 
-// Ambiguous reports whether err is the server's own way to say "outcome unknown".
+// Ambiguous reports whether err is the server's own way to say "outcome unknown", or comes from the
+// COMMIT that postgres_fdw sends to each of its servers in turn: that one, or an earlier one, may have committed.
 func Ambiguous(err error) bool {
-	code := Code(err)
-	return code == "40003" || code == "08007"
+	e := Server(err)
+	return e != nil && (e.Code == "40003" || e.Code == "08007" || strings.HasSuffix(e.Where, "COMMIT TRANSACTION"))
 }
 
 // Canceled reports whether err comes from a context.

@@ -4,7 +4,6 @@ package inquiry
 
 import (
 	"errors"
-	"regexp"
 	"strconv"
 	"strings"
 
@@ -18,7 +17,9 @@ const (
 	IdentitySQL = `concat_ws(',', pg_current_xact_id(), ` + serverRunSQL + `, pg_backend_pid(),
 	current_setting('transaction_isolation'), current_setting('synchronous_standby_names') <> '')`
 	// A standby cannot assign an id, and on a primary each read would use one up.
-	ReadOnlyIdentitySQL = `concat_ws(',', '', '', pg_backend_pid(), current_setting('transaction_isolation'), pg_is_in_recovery())`
+	// Without one, a lost commit passes for harmless, so the answer shows that nothing can be written.
+	ReadOnlyIdentitySQL = `concat_ws(',', '', current_setting('transaction_read_only'), pg_backend_pid(),
+	current_setting('transaction_isolation'), pg_is_in_recovery())`
 )
 
 // serverRunSQL tells one uninterrupted run of one server from any other. A crash keeps the
@@ -36,10 +37,10 @@ type Identity struct {
 	onStandby     bool
 }
 
-// Known reports whether the server has answered.
-func (id *Identity) Known() bool { return id.PID != 0 }
-
-var errGarbled = failure.Lost(errors.New("the answer that identifies the transaction makes no sense"))
+var (
+	errGarbled  = failure.Lost(errors.New("the answer that identifies the transaction makes no sense"))
+	errWritable = errors.New("a ReadOnly unit has set its transaction to READ WRITE: drop the one or the other")
+)
 
 // Read takes the answer.
 func (id *Identity) Read(results pgx.BatchResults) error {
@@ -71,14 +72,16 @@ func parseIdentity(answer string) (Identity, error) {
 	}
 	pid, err := strconv.ParseUint(fields[2], 10, 32)
 	id := Identity{XID: fields[0], ServerRun: fields[1], PID: uint32(pid), Isolation: pgx.TxIsoLevel(fields[3])}
-	if err != nil || pid == 0 || strings.Trim(id.XID, "0123456789") != "" || answer != "t" && answer != "f" {
-		return Identity{}, errGarbled
+	switch {
+	case err != nil || pid == 0 || answer != "t" && answer != "f":
+	case id.XID == "" && id.ServerRun == "off":
+		return Identity{}, errWritable
+	case id.XID == "" && id.ServerRun == "on":
+		id.ServerRun, id.onStandby = "", answer == "t"
+		return id, nil
+	case id.XID != "" && strings.Trim(id.XID, "0123456789") == "":
+		id.AwaitsStandby = answer == "t"
+		return id, nil
 	}
-	id.AwaitsStandby, id.onStandby = answer == "t" && id.XID != "", answer == "t" && id.XID == ""
-	return id, nil
+	return Identity{}, errGarbled
 }
-
-var notify = regexp.MustCompile(`(?i)notify`)
-
-// MayNotify reports whether sql may send a notification by its own words.
-func MayNotify(sql string) bool { return strings.ContainsAny(sql, "yY") && notify.MatchString(sql) }

@@ -29,13 +29,6 @@ const (
 	awaitStandbySQL = `SELECT lo_unlink(lo_create(0)), set_config('synchronous_commit',
 		CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true)
 		WHERE ` + serverRunSQL + ` = $1`
-
-	// A foreign server commits before ours does, and ours keeps no record of that.
-	writesElsewhereSQL = `SELECT EXISTS (SELECT FROM pg_foreign_table WHERE pg_relation_is_updatable(ftrelid, false) <> 0)`
-	// Whether a query can notify without saying so. It fires no trigger. Ids from 16384 are the user's objects.
-	notifiesSQL = `SELECT EXISTS (SELECT FROM pg_proc WHERE oid >= 16384 AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
-			AND concat(prosrc, pg_get_function_sqlbody(oid)) ILIKE '%notify%')
-		OR EXISTS (SELECT FROM pg_rewrite WHERE oid >= 16384 AND ev_type = '1' AND pg_get_ruledef(oid) ILIKE '%notify%')`
 )
 
 var (
@@ -46,19 +39,12 @@ var (
 
 // Resolve asks pool's server about a transaction whose COMMIT has no telling answer, and ends its
 // backend if that lingers. It waits for a server that cannot be reached, and for a synchronous standby.
-// mayNotify is what the statements of a read-only transaction have shown.
-func (id Identity) Resolve(ctx context.Context, pool *pgxpool.Pool, mayNotify bool) (f outcome.Finding, err error) {
-	switch {
-	case !id.Known():
+func (id Identity) Resolve(ctx context.Context, pool *pgxpool.Pool) (f outcome.Finding, err error) {
+	if id.XID == "" {
 		return f, errNoIdentity
-	case id.XID == "" && (id.onStandby || mayNotify):
-		return outcome.Finding{Elsewhere: !id.onStandby}, nil
 	}
 	retryable := func(err error) bool { return !errors.Is(err, errOtherRun) }
 	err = ask(ctx, pool, retryable, func(ctx context.Context, conn *pgx.Conn, previous error) (err error) {
-		if id.XID == "" {
-			return conn.QueryRow(ctx, notifiesSQL).Scan(&f.Elsewhere)
-		}
 		switch f.Committed, err = id.status(ctx, conn, errors.Is(previous, errInProgress)); {
 		case err == nil && !f.Committed:
 			return conn.QueryRow(ctx, writesElsewhereSQL).Scan(&f.Elsewhere)

@@ -43,6 +43,8 @@ type Commit struct {
 	Status Status
 	Begun  bool // the server had confirmed BEGIN
 
+	ReadOnly  bool
+	Local     bool // it was heard to have written to no foreign table
 	Cancelled bool // a cancel request may have reached the server
 	Standby   bool // COMMIT waits for a synchronous standby
 }
@@ -65,12 +67,15 @@ func Judge(c Commit) Verdict {
 		// The backend itself, and no pooler, said farewell in place of an earlier statement's answer.
 		return abortedIf(c.Left > 1 && pgErr.Routine == "ProcessInterrupts")
 	case c.Left > 1:
-		// The server skips what follows an error, and keeps the failed transaction open.
-		return abortedIf(c.Status != Idle || !c.Begun)
-	case concernsAnotherServer(pgErr):
-		return Unknown // our server has rolled back, and is no witness of the other
+		// A backend skips what follows its error, and keeps the failed transaction open.
+		// A pooler that spreads statements over several servers may do neither.
+		return abortedIf(c.Status == Closed && pgErr.Routine != "" || c.Status == Idle && !c.Begun)
+	case c.ReadOnly:
+		return Aborted // it could only notify, which takes our own server's commit
+	case failure.Ambiguous(pgErr), strings.HasPrefix(pgErr.Code, "08"):
+		return Unknown // our server has rolled back, and is no witness of the one that it spoke to
 	}
-	return abortedIf(refusesCommit(pgErr))
+	return abortedIf(refusesCommit(pgErr, c.Local))
 }
 
 func abortedIf(proven bool) Verdict {
@@ -80,16 +85,14 @@ func abortedIf(proven bool) Verdict {
 	return Ask
 }
 
-// concernsAnotherServer reports whether an error at COMMIT may follow a commit elsewhere.
-// postgres_fdw commits on its servers first, one by one, and passes on their errors.
-func concernsAnotherServer(e *pgconn.PgError) bool {
-	return e.Code == "40003" || strings.HasPrefix(e.Code, "08") || strings.Contains(e.Where, "COMMIT TRANSACTION")
-}
-
-// refusesCommit reports whether an error at COMMIT is known to come before anything is committed:
-// from a deferred constraint or trigger, or from the check for serializability.
-func refusesCommit(e *pgconn.PgError) bool {
-	return strings.HasPrefix(e.Code, "23") || slices.Contains([]string{"40001", "40P01", "55P03"}, e.Code) || e.Routine == "exec_stmt_raise"
+// refusesCommit reports whether an error at COMMIT is known to come before anything is committed.
+// Deferred constraints and triggers run first, and give their errors a context. Then foreign
+// servers commit, and only then comes the check for serializability.
+func refusesCommit(e *pgconn.PgError, local bool) bool {
+	if slices.Contains([]string{"40001", "40P01", "55P03"}, e.Code) {
+		return local || e.Where != ""
+	}
+	return strings.HasPrefix(e.Code, "23") || strings.Contains(e.Where, "PL/pgSQL")
 }
 
 // Finding is what a server said about a transaction that has ended.

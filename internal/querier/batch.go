@@ -27,7 +27,10 @@ type batchResults struct {
 	closed   bool
 }
 
-var errBatchClosed = errors.New("uow: the batch is closed")
+var (
+	errBatchClosed = errors.New("uow: the batch is closed")
+	errPanicked    = errors.New("uow: a callback of the batch panicked")
+)
 
 func (b *batchResults) note(err error) {
 	if b.err = cmp.Or(b.err, err); b.rejected == nil && failure.Server(err) != nil {
@@ -109,12 +112,15 @@ func (b *batchResults) finish() {
 
 // call lends the turn to a callback, for it to read its answer. The open batch keeps all else out.
 func (b *batchResults) call(fn func(pgx.BatchResults) error) {
-	var err error
+	err := errPanicked
 	defer func() {
 		b.handle.Turn().Lock()
 		if err != nil && !b.closed {
 			b.note(err)
 			b.err = err // it may wrap the one that the callback met
+		}
+		if err == errPanicked { //nolint:errorlint // never wrapped
+			b.finish()
 		}
 	}()
 	b.handle.Turn().Unlock()

@@ -3,6 +3,7 @@ package sqltext
 
 import (
 	"iter"
+	"strconv"
 	"strings"
 )
 
@@ -77,6 +78,17 @@ func OnlyReads(sql string) bool {
 	return true
 }
 
+// Parameters returns the greatest n of a $n in sql.
+func Parameters(sql string) (greatest int) {
+	for s := skipBlank(sql); s != ""; s = skipBlank(skipToken(s)) {
+		if number, is := strings.CutPrefix(s, "$"); is {
+			n, _ := strconv.Atoi(number[:len(number)-len(strings.TrimLeft(number, "0123456789"))])
+			greatest = max(greatest, n)
+		}
+	}
+	return greatest
+}
+
 // split yields sql from the start of each of its statements.
 func split(sql string) iter.Seq[string] {
 	return func(yield func(string) bool) {
@@ -105,7 +117,7 @@ func split(sql string) iter.Seq[string] {
 // keyword is word, but not for the start of a name such as "release-hold" or "update.stock".
 func keyword(s string) (first, rest string) {
 	first, rest = word(s)
-	if rest != "" && !strings.ContainsRune(`;("'*$`, rune(rest[0])) && skipBlank(rest) == rest {
+	if rest != "" && !strings.ContainsRune(`;,("'*$`, rune(rest[0])) && skipBlank(rest) == rest {
 		return "", s
 	}
 	return first, rest

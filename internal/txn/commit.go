@@ -7,7 +7,10 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/inquiry"
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/internal/outcome"
 	"github.com/pguow/pguow/internal/wire"
@@ -34,7 +37,7 @@ func (t *Txn) Commit(ctx context.Context) error {
 	}
 	// Once COMMIT is written to a dead connection, a restarted server can no longer vouch that it never arrived.
 	if err := t.conn.Probe(); err != nil {
-		return failure.Lost(err)
+		return t.Settle(ctx, err, true)
 	}
 	if t.unchecked.Load() && t.id.XID != "" {
 		steps = append(steps, t.id.StillOpen())
@@ -65,20 +68,23 @@ var errStandbyUnheard = errors.New("a cancel request may have ended the wait for
 
 // commitWith sends steps and COMMIT, and finds out what became of them.
 func (t *Txn) commitWith(ctx context.Context, steps []wire.Step) error {
+	var local inquiry.Local
+	if !t.opening.ReadOnly && cmp.Or(t.id.Isolation, t.opening.Isolation) == pgx.Serializable {
+		steps = append(steps, local.Step())
+	}
 	r := t.conn.SendAndListen(ctx, append(steps, wire.Commit))
 	if errors.Is(r.Err, failure.ErrEscaped) {
 		return t.Fail(failure.ErrEscaped)
 	}
 	verdict := outcome.Judge(outcome.Commit{
-		Unsent: r.Unsent, Left: r.Left, Err: r.Err, Status: t.conn.Status(), Begun: t.begun.Load(),
-		Cancelled: t.conn.Cancelled(), Standby: t.id.AwaitsStandby,
+		Unsent: r.Unsent, Left: r.Left, Err: r.Err, Status: t.conn.Status(),
+		Begun:    t.begun.Load() || r.Left <= len(steps), // or else BEGIN is the first of them
+		ReadOnly: t.opening.ReadOnly, Local: bool(local), Cancelled: t.conn.Cancelled(), Standby: t.id.AwaitsStandby,
 	})
 	t.ended = verdict != outcome.Aborted
 	doubt := errElsewhere
 	if verdict == outcome.Ask {
-		t.watcher.Resolving()
-		t.conn.Close(ctx)
-		finding, err := t.id.Resolve(ctx, t.pool, t.mayNotify)
+		finding, err := t.inquire(ctx)
 		verdict, doubt, r.Err = outcome.Conclude(finding, err), cmp.Or(err, doubt), cmp.Or(r.Err, errStandbyUnheard)
 	}
 	switch verdict {
@@ -95,7 +101,17 @@ func (t *Txn) commitWith(ctx context.Context, steps []wire.Step) error {
 	return failure.Unknown(fmt.Sprintf("%s has no sure outcome (%v)", what, r.Err), doubt)
 }
 
-var errElsewhere = errors.New("it may have written to a foreign table or sent a notification, of which this server keeps no record")
+var errElsewhere = errors.New("it may have committed on another server or sent a notification, of which this server keeps no record")
+
+// inquire hangs up, and asks on another connection what became of the transaction.
+func (t *Txn) inquire(ctx context.Context) (outcome.Finding, error) {
+	t.watcher.Resolving()
+	t.conn.Close(ctx)
+	if t.opening.ReadOnly {
+		return t.id.ResolveReadOnly(ctx, t.pool, t.mayNotify || t.raw.Load())
+	}
+	return t.id.Resolve(ctx, t.pool)
+}
 
 // End rolls back, unless the transaction is over, and reports whether nobody knows what became of it.
 // The error is ErrEscaped if someone else had ended it.

@@ -38,6 +38,7 @@ func (t *Txn) Queue(steps ...wire.Step) (full bool) {
 	for _, s := range steps {
 		if s.Site != 0 {
 			t.queued++
+			t.writes++ // even a query, whose answer nobody wants
 			t.noteLocked(s.SQL, s.Kind == wire.Solo)
 		}
 	}

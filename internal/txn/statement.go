@@ -17,6 +17,9 @@ import (
 
 // Ready is [querier.Handle]'s. intent is the row locks that s is about to take, or nil.
 func (t *Txn) Ready(ctx context.Context, s querier.Statement, intent locks.Plan) (*wire.Conn, []wire.Step, error) {
+	if text := t.conn.Text(s.SQL); text != s.SQL && sqltext.Classify(text) != sqltext.Control {
+		s.SQL, s.Kind = text, sqltext.Solo // a name says nothing, however it reads
+	}
 	if s.Kind == sqltext.Control {
 		return nil, nil, t.Fail(failure.ErrControl)
 	}

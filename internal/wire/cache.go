@@ -5,6 +5,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pguow/pguow/internal/sqltext"
 )
 
 // statementCache looks into the statements that pgx has prepared on one connection.
@@ -44,11 +46,31 @@ func (c statementCache) get(sql string) *pgconn.StatementDescription {
 			}
 		}
 	}
+	return c.byName(sql)
+}
+
+func (c statementCache) byName(name string) *pgconn.StatementDescription {
 	if !c.named.IsValid() {
 		return nil
 	}
 	named, _ := c.named.Interface().(map[string]*pgconn.StatementDescription)
-	return named[sql]
+	return named[name]
+}
+
+// Text returns sql, or the text of the statement that is prepared under that name.
+func (c *Conn) Text(sql string) string {
+	if description := c.cache.byName(sql); description != nil {
+		return description.SQL
+	}
+	return sql
+}
+
+// Tagged returns sql with the Tag, unless it is a name.
+func (c *Conn) Tagged(sql string) string {
+	if c.Tag == "" || c.Text(sql) != sql {
+		return sql
+	}
+	return sql + c.Tag
 }
 
 // prepares reports whether pgx will make a round trip to prepare s.
@@ -65,6 +87,9 @@ func (c *Conn) encodes(s Step) bool {
 		return true
 	}
 	defer func() { _ = recover() }() // a Valuer that panics will do so again, when it is sent
-	tooMany := len(s.Args) > maxArgs && c.mode != pgx.QueryExecModeSimpleProtocol
-	return !tooMany && c.encoder.Build(c.Pgx.TypeMap(), c.cache.get(s.SQL), s.Args) == nil
+	fits := len(s.Args) <= maxArgs
+	if c.mode == pgx.QueryExecModeSimpleProtocol { // pgx puts them into the text
+		fits = len(s.Args) == sqltext.Parameters(s.SQL)
+	}
+	return fits && c.encoder.Build(c.Pgx.TypeMap(), c.cache.get(s.SQL), s.Args) == nil
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/locks"
+	"github.com/pguow/pguow/internal/rowscan"
 )
 
 // Commit is the step that commits.
@@ -15,10 +16,13 @@ type commitTag struct{}
 // Read insists on the tag: COMMIT of a failed transaction answers ROLLBACK, with no error.
 func (commitTag) Read(results pgx.BatchResults) error {
 	tag, err := results.Exec()
-	if err == nil && tag.String() != "COMMIT" {
+	switch {
+	case err != nil || tag.String() == "COMMIT":
+		return err
+	case tag.String() == "ROLLBACK":
 		return pgx.ErrTxCommitRollback
 	}
-	return err
+	return rowscan.ErrGarbled
 }
 
 func (commitTag) Explain(err error) error { return failure.Worded("committing: "+err.Error(), err) }

@@ -23,20 +23,30 @@ func TestServerSaysUnknownAtCommit(t *testing.T) {
 			}
 			undo()
 		}
+		r.atCommit(`RAISE SQLSTATE '08006'`) // as a wrapper of foreign data does for its own connection
+		for _, w := range units {
+			r.wantUnknown(r.write(t.Context(), retried(w)), 0)
+		}
 	})
 }
 
 func TestServerRefusesCommit(t *testing.T) {
 	onRoutes(t, direct, func(t *testing.T, route route) {
 		r := newRig(t, setup{route: route})
-		r.atCommit(`RAISE SQLSTATE '08006'`) // as postgres_fdw does for its own connection
-		for _, w := range ways {
-			o := r.write(t.Context(), w)
-			if failure.Code(o.err) != "08006" {
-				t.Errorf("%s returned %v, want the server's error", w.name, o.err)
+		for code, body := range map[string]string{"P0001": `RAISE 'no'`, "22012": `PERFORM 1 / 0`, "23505": `INSERT INTO counters VALUES (2, 0, 0)`} {
+			undo := r.atCommit(body)
+			for _, w := range ways {
+				o := r.write(t.Context(), w)
+				if failure.Code(o.err) != code {
+					t.Errorf("%s returned %v, want the server's error", w.name, o.err)
+				}
+				r.wantTrue(o)
+				r.wantCalls(o, 1)
 			}
-			r.wantTrue(o)
-			r.wantCalls(o, 1)
+			undo()
+		}
+		if dials := r.dials.Load(); dials != 1 {
+			t.Errorf("%d connections were made, want one: such an error needs no inquiry", dials)
 		}
 	})
 }
@@ -54,11 +64,11 @@ func TestTerminatedBackend(t *testing.T) {
 			release()
 			return finish()
 		}
-		r.each("waiting for a declared lock", []way{doQueue, apply}, func(w way) {
+		r.each("waiting for a declared lock", []way{doQueue, apply, joined}, func(w way) {
 			r.wantCommitted(terminateWaiter(w, `SELECT FROM counters WHERE id = 2 FOR UPDATE`))
 		})
 		r.atCommit(`PERFORM pg_advisory_xact_lock(hashtext(user))`)
-		r.each("inside COMMIT", units, func(w way) {
+		r.each("inside COMMIT", dealt(units, route), func(w way) {
 			o := terminateWaiter(w, gateSQL)
 			r.wantCommitted(o)
 			r.wantCalls(o, 2)

@@ -58,8 +58,9 @@ func execGate(ctx context.Context, tx *uow.Tx) error {
 }
 
 func testCancelledWaits(r *rig) {
-	r.each("a declared lock", []way{doQueue, apply}, func(w way) { cancelWaiter(r, w, `SELECT FROM counters WHERE id = 2 FOR UPDATE`) })
+	r.each("a declared lock", []way{doQueue, apply, joined}, func(w way) { cancelWaiter(r, w, `SELECT FROM counters WHERE id = 2 FOR UPDATE`) })
 	cancelWaiter(r, gated(locked, execGate), gateSQL)
+	cancelWaiter(r, gated(uow.Options{}, execGate), gateSQL)
 	cancelWaiter(r, gated(uow.Options{ReadOnly: true, Locks: lockorder.Set{lockorder.Advisory("faults", r.dsn)}}, execGate), gateSQL)
 	cancelWaiter(r, gated(locked, func(_ context.Context, tx *uow.Tx) error {
 		tx.Queue(incrementSQL, 1)

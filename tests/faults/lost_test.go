@@ -29,6 +29,7 @@ func TestLostBeforeCommitIsRetried(t *testing.T) {
 		}{
 			{"read", []way{run, modify}, wireproxy.DropResponse, "counters", 1},
 			{"opening", []way{doQueue}, wireproxy.DropResponse, "BEGIN", 1},
+			{"opening with the first statement", []way{lazyQueue, lazyExec, joined}, wireproxy.DropResponse, "BEGIN", 2},
 			{"statement", []way{doExec}, wireproxy.DropResponse, "UPDATE counters", 2},
 			{"versioned update", []way{run}, wireproxy.DropResponse, "RETURNING", 2},
 			{"statement, and the backend lingers", []way{doExec}, wireproxy.Linger, "UPDATE counters", 2},
@@ -54,7 +55,7 @@ func TestLostCommitIsResolved(t *testing.T) {
 			{"never arrived", wireproxy.DropRequest, 2},
 			{"the backend lingers", wireproxy.Linger, 2},
 		} {
-			r.each(c.name, twoFlights, func(w way) {
+			r.each(c.name, dealt(twoFlights, route), func(w way) {
 				o := r.strike(r.Context(), w, c.mode, w.commit, nil)
 				r.wantCommitted(o)
 				r.wantCalls(o, c.calls)

@@ -50,6 +50,7 @@ var (
 type setup struct {
 	route
 	server *pgserver.Server // default: the shared one
+	dsn    string           // of a database with counters, in place of a role on the server
 	config uow.Config
 	pool   func(*pgxpool.Config)
 }
@@ -71,7 +72,10 @@ func newRig(t *testing.T, s setup) *rig {
 		s.server, err = sharedServer()
 		must(t, err)
 	}
-	r := &rig{T: t, dsn: pgtest.NewRole(t, s.server, schema)}
+	r := &rig{T: t, dsn: s.dsn}
+	if r.dsn == "" {
+		r.dsn = pgtest.NewRole(t, s.server, schema)
+	}
 	r.probe = pgtest.Pool(t, r.dsn, 1)
 	target := r.dsn
 	if s.bouncer && !s.behind {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
 )
 
@@ -62,7 +63,7 @@ func TestCutInsideAFlight(t *testing.T) {
 	onRoutes(t, routes, func(t *testing.T, route route) {
 		var wire tap
 		r := newRig(t, setup{route: route, pool: wire.install})
-		r.each("", ways, func(w way) {
+		r.each("", dealt(ways, route), func(w way) {
 			for toServer, bytes := range map[bool]*atomic.Int64{true: &wire.sent, false: &wire.received} {
 				r.wantCommitted(r.write(r.Context(), w))
 				bytes.Store(0)
@@ -87,7 +88,7 @@ func TestCutInsideAnAnswerBehindAPooler(t *testing.T) {
 	t.Parallel()
 	var wire tap
 	r := newRig(t, setup{route: everyLink[0], pool: wire.install})
-	r.each("", twoFlights, func(w way) {
+	r.each("", []way{doQueue, doExec, run, lazyExec}, func(w way) {
 		wire.received.Store(0)
 		r.wantCommitted(r.write(r.Context(), w))
 		for at, n := 0, int(wire.received.Load()); at < n; at += 17 {
@@ -98,6 +99,30 @@ func TestCutInsideAnAnswerBehindAPooler(t *testing.T) {
 			r.warm(w)
 		}
 	})
+}
+
+func TestCutInsideTheAnswerToManyLocksBehindAPooler(t *testing.T) {
+	t.Parallel()
+	var wire tap
+	r := newRig(t, setup{route: everyLink[0], pool: wire.install})
+	r.exec(`INSERT INTO counters SELECT id, 0, 0 FROM generate_series(3, 100) id`)
+	var rows []counter
+	many := uow.Options{Locks: lockorder.Set{counters.ForUpdate(ask[[]int64](r, `SELECT array_agg(id) FROM counters`)...).Into(&rows)}}
+	w := gated(many, func(_ context.Context, tx *uow.Tx) error {
+		if len(rows) != 100 || rows[99].ID != 100 {
+			t.Errorf("the callback got the rows %v", rows)
+		}
+		tx.Queue(incrementSQL, 1)
+		return nil
+	})
+	r.warm(w)
+	wire.received.Store(0)
+	r.wantCommitted(r.write(t.Context(), w))
+	middle := int(wire.received.Load()) / 2
+	for at := middle; at < middle+36; at++ { // each byte of a row
+		r.proxy.CutAfter(false, at)
+		r.wantCommitted(r.write(t.Context(), w))
+	}
 }
 
 // warm leaves the pool with a live connection that has run w.
@@ -123,7 +148,7 @@ func TestCancelledAtEachInstant(t *testing.T) {
 	onRoutes(t, routes, func(t *testing.T, route route) {
 		var wire tap
 		r := newRig(t, setup{route: route, pool: wire.install})
-		r.each("", ways, func(w way) {
+		r.each("", dealt(ways, route), func(w way) {
 			for instant := int64(0); ; instant++ {
 				ctx, cancel := context.WithCancel(r.Context())
 				var events atomic.Int64

@@ -2,6 +2,7 @@ package faults
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/pguow/pguow/lockorder"
@@ -54,6 +55,29 @@ var (
 			return o.called(tx, err)
 		})
 	}}
+	lazyQueue = way{name: "lazy Queue", commit: "COMMIT", write: func(ctx context.Context, db *uow.DB, o *outcome) error {
+		return db.Do(ctx, uow.Options{}, func(_ context.Context, tx *uow.Tx) error {
+			tx.Queue(incrementSQL, 1)
+			return o.called(tx, nil)
+		})
+	}}
+	// Its one statement travels with BEGIN.
+	lazyExec = way{name: "lazy Exec", commit: "COMMIT", write: func(ctx context.Context, db *uow.DB, o *outcome) error {
+		return db.Do(ctx, uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+			_, err := tx.Exec(ctx, incrementSQL, 1)
+			return o.called(tx, err)
+		})
+	}}
+	// Its lock travels with BEGIN, and its write with COMMIT. It drops the inner unit's error.
+	joined = way{name: "Join", commit: "COMMIT", write: func(ctx context.Context, db *uow.DB, o *outcome) error {
+		return db.Do(ctx, uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+			_ = tx.Do(ctx, uow.Options{Join: true, Locks: locked.Locks}, func(_ context.Context, tx *uow.Tx) error {
+				tx.Queue(incrementSQL, 1)
+				return nil
+			})
+			return o.called(tx, nil)
+		})
+	}}
 	run = way{name: "Run", commit: "COMMIT", write: func(ctx context.Context, db *uow.DB, o *outcome) error {
 		_, err := uow.Run(ctx, db, locked, uow.Work[counter, counter]{
 			Read: func(ctx context.Context, q uow.Reader) (counter, error) { return versioned.Get(ctx, q, 1) },
@@ -76,11 +100,23 @@ var (
 		return err
 	}}
 
-	twoFlights = []way{doQueue, doExec, run} // they know their transaction's id before COMMIT
+	twoFlights = []way{doQueue, doExec, run, lazyQueue, lazyExec, joined} // they know their transaction's id before COMMIT
 	oneFlight  = []way{apply, modify}
-	units      = []way{doQueue, doExec, run, apply}
-	ways       = []way{doQueue, doExec, run, apply, modify}
+	units      = append([]way{apply}, twoFlights...)
+	ways       = append([]way{modify}, units...)
 )
+
+// dealt returns the share of ways for one of the routes, for a test too slow for all on each.
+// The default exec mode gets all, as does a long run; each way also gets two or three of the other routes.
+func dealt(ways []way, to route) (share []way) {
+	turn := slices.Index(everyLink, to)
+	for i, w := range ways {
+		if *everyByte || to == direct[0] || (i+turn)%2 == 0 {
+			share = append(share, w)
+		}
+	}
+	return share
+}
 
 // outcome is what the caller of a way saw.
 type outcome struct {
