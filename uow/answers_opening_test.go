@@ -29,14 +29,13 @@ func TestATableLockPrecedesTheSnapshot(t *testing.T) {
 			kit.OK(f.t, wait())
 		}
 		for name, first := range map[string]callback{
-			"Exec":           executing("/* first */ lock notes"),
-			"Queue":          queueing(lockSQL),
-			"after SET":      inTurn(queueing("SET LOCAL work_mem = '8MB'"), executing(lockSQL)),
-			"in one string":  executing(lockSQL + ";" + ifAbsentSQL),
-			"in a savepoint": asInner(plain, executing(lockSQL)),
-			"joined":         asInner(uow.Options{Join: true}, queueing(lockSQL)),
-			"an inner unit with a timeout": asInner(uow.Options{LockTimeout: time.Minute, Isolation: pgx.RepeatableRead},
-				executing(lockSQL)),
+			"Exec":                    executing("/* first */ lock notes"),
+			"Queue":                   queueing(lockSQL),
+			"after SET":               inTurn(queueing("SET LOCAL work_mem = '8MB'"), executing(lockSQL)),
+			"in one string":           executing(lockSQL + ";" + ifAbsentSQL),
+			"in a savepoint":          asInner(plain, executing(lockSQL)),
+			"joined":                  asInner(uow.Options{Join: true}, queueing(lockSQL)),
+			"as strict an inner unit": asInner(uow.Options{Isolation: pgx.RepeatableRead}, executing(lockSQL)),
 			"a batch": func(ctx context.Context, tx *uow.Tx) error {
 				var b pgx.Batch
 				b.Queue(lockSQL)

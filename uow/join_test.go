@@ -60,7 +60,7 @@ func TestAJoinedUnitsErrorKeepsItsMeaning(t *testing.T) {
 	if err := f.do(asInner(joining, returning(errOwn))); err != errOwn { //nolint:errorlint // it must not be wrapped
 		t.Errorf("got %v, want the caller's own error as it was", err)
 	}
-	for _, fail := range []callback{executing(raiseSQL, "40P01"), queueing(raiseSQL, "40001"), returning(optimistic.ErrConflict)} {
+	for _, fail := range []callback{executing(raiseSQL, "55P03"), queueing(raiseSQL, "40001"), returning(optimistic.ErrConflict)} {
 		attempts, err := f.counted(plain, replacing(nil, asInner(joining, fail)))
 		kit.Is(t, err, retry.ErrExhausted)
 		kit.Equal(t, "attempts", attempts, 3)

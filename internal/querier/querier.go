@@ -74,8 +74,8 @@ func (q Querier) start(ctx context.Context, sql string, args []any) (single, err
 		return single{}, err
 	}
 	s := single{conn: conn, ctx: ctx, sql: sql}
-	if described.Kind == sqltext.Plain {
-		s.sql = conn.Tagged(sql)
+	if described.Kind == sqltext.Plain { // and so no prepared statement's name
+		s.sql += conn.Tag
 	}
 	if len(steps) == 0 {
 		return s, nil

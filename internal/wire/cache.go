@@ -65,14 +65,6 @@ func (c *Conn) Text(sql string) string {
 	return sql
 }
 
-// Tagged returns sql with the Tag, unless it is a name.
-func (c *Conn) Tagged(sql string) string {
-	if c.Tag == "" || c.Text(sql) != sql {
-		return sql
-	}
-	return sql + c.Tag
-}
-
 // prepares reports whether pgx will make a round trip to prepare s.
 func (c *Conn) prepares(s Step) bool {
 	return c.mode != pgx.QueryExecModeExec && c.mode != pgx.QueryExecModeSimpleProtocol && c.cache.get(s.SQL) == nil
