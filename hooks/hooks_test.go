@@ -71,3 +71,19 @@ func TestAHookKeepsValuesButNotCancellation(t *testing.T) {
 	list.Run(ctx, nil)
 	kit.Equal(t, "context", saw, "kept <nil>")
 }
+
+func TestAfterEndRunsForEveryOutcome(t *testing.T) {
+	undone := errors.New("savepoint")
+	for _, outcome := range []error{nil, errors.New("outer"), retry.ErrCommitUnknown} {
+		var list hooks.List
+		var got []error
+		note := func(_ context.Context, outcome error) error { got = append(got, outcome); return nil }
+		list.AfterEnd(note)
+		undo := list.Savepoint()
+		list.AfterEnd(note)
+		undo(undone)
+		list.Run(t.Context(), outcome)
+		list.Run(t.Context(), outcome)
+		kit.Equal(t, "outcomes", got, []error{outcome, undone})
+	}
+}

@@ -11,11 +11,11 @@ func TestClassify(t *testing.T) {
 			"INSERT INTO commit_log VALUES ($1)",
 		},
 		Solo: {
-			"", "-- nothing", "CREATE TABLE t (a int)", "SET LOCAL x.y = 1", "SELECT 1; SELECT 2", "by_name", "commitment", "CALL p()",
+			"", "-- nothing", "CREATE TABLE t (a int)", "SET LOCAL x.y = 1", "SELECT 1; SELECT 2", "by_name", "commitment", "CALL p()", "release-hold", "end session",
 			"DO $$ BEGIN PERFORM 1; END $$", "PREPARE p AS SELECT 1", "CREATE FUNCTION f() RETURNS int LANGUAGE sql BEGIN ATOMIC SELECT 1; END",
 		},
 		Control: {
-			"COMMIT", "commit and chain", "End", "ABORT", "ROLLBACK TO x", "BEGIN", "START TRANSACTION", "SAVEPOINT x", "RELEASE x",
+			"COMMIT", "commit and chain", "End", "ABORT", "ROLLBACK TO x", "BEGIN", "BEGIN DEFERRABLE,READ WRITE", "START TRANSACTION", "SAVEPOINT x", "RELEASE x",
 			"PREPARE /* */ TRANSACTION 'x'", ";;COMMIT", "/* a /* b */ c */COMMIT", "-- x\rCOMMIT", "\f\vCOMMIT", "SELECT 1;COMMIT",
 			`SELECT '\'; COMMIT`, "SELECT $1; COMMIT; SELECT $1", "SELECT a$b$; COMMIT; SELECT a$b$", `SELECT type'\'; COMMIT`,
 			"CREATE FUNCTION f() RETURNS int LANGUAGE sql BEGIN ATOMIC SELECT 1; END; END",
