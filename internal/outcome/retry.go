@@ -90,7 +90,7 @@ func neverSent(err error) bool {
 	connect, connecting := errors.AsType[*pgconn.ConnectError](err)
 	if !connecting {
 		// SafeToRetry alone also holds for "conn busy" and a finished context.
-		return pgconn.SafeToRetry(err) && failure.Disconnected(err)
+		return pgconn.SafeToRetry(err) && failure.Disconnected(err) && !timedOut(err)
 	}
 	switch failure.Code(connect) {
 	case "57P01", "57P02", "57P03", "53300": // stopping, crashed, starting, full

@@ -43,13 +43,16 @@ func Cause(err, context error, status Status) error {
 		return err
 	case context != nil && (status == Closed || failure.Code(err) == "57014"): // the answer to a cancel request
 		return failure.Matching(context, err)
-	case failure.Code(err) == "25P04": // transaction_timeout ends the session, and would end the next one
+	case timedOut(err):
 		return err
 	case status == Closed && (failure.Disconnected(err) || garbled(err)):
 		return failure.Lost(err)
 	}
 	return err
 }
+
+// timedOut reports whether transaction_timeout has ended the session. It would end the next one too.
+func timedOut(err error) bool { return failure.Code(err) == "25P04" }
 
 // garbled reports whether pgx hung up over what it read, and not over what it was to send. A pooler
 // that loses its server in the middle of a message goes on with its own error, which makes no sense there.
