@@ -35,7 +35,7 @@ type attempt struct {
 
 func (u *unit) newAttempt(ctx context.Context) *attempt {
 	a := &attempt{unit: u, number: u.watch.Attempts()}
-	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.tagFor(u.settings, "")}
+	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.settings.Tag("")}
 	a.current = &a.root
 	return a
 }
@@ -78,7 +78,6 @@ func (a *attempt) call(ctx context.Context) error {
 	u.watch.Pool.Callbacks.Add(1)
 	defer u.watch.Pool.Callbacks.Add(-1)
 	u.watch.Opened()
-	u.last.called = true
 	returned := a.callAll(ctx)
 	first := a.txn.Err()
 	own, err := outcome.Weigh(returned, first, u.policy.Also)

@@ -13,7 +13,6 @@ import (
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/internal/observe"
-	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/telemetry"
 )
 
@@ -26,7 +25,6 @@ type DB struct {
 	watch    observe.Config
 	quotas   admission.Quotas
 	tables   locks.Registry
-	schemas  setting.Schemas
 	names    sync.Map // callsite.Site to the default name of the units started there
 	warned   sync.Map // each callsite.Site that has made too many subtransactions
 

@@ -82,6 +82,6 @@ func (tx *Tx) end() {
 		}
 	}
 	if a.current != nil {
-		a.lease.Tag = a.current.tag
+		a.txn.Retag(a.current.tag)
 	}
 }

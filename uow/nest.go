@@ -100,7 +100,7 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 	}
 	in.Tx = Tx{
 		attempt: a, parent: outer, readOnly: outer.readOnly || o.ReadOnly, configured: configured,
-		ownSettings: outer.ownSettings || len(settings) > 0, tag: u.tagFor(settings, outer.tag),
+		ownSettings: outer.ownSettings || len(settings) > 0, tag: settings.Tag(outer.tag),
 	}
 	in.ctx = context.WithValue(&admission.UnitContext{Context: ctx, Unit: &u.watch.Unit}, a, &in.Tx)
 	if o.LockTimeout != 0 {
@@ -116,14 +116,10 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 		in.savepoint, err = a.push(ctx, &in.Tx, steps...)
 		return err
 	}
-	if in.tag != outer.tag { // the queued statements are the outer unit's
-		if err := a.txn.FlushIfDue(ctx); err != nil {
-			return err
-		}
-	}
 	a.mu.Lock()
 	a.txn.Queue(steps...)
-	a.current, a.lease.Tag = &in.Tx, in.tag
+	a.txn.Retag(in.tag)
+	a.current = &in.Tx
 	a.mu.Unlock()
 	_ = a.txn.FlushIfRaw(ctx) // an error has failed the transaction
 	return nil
@@ -157,8 +153,6 @@ func (in *inner) finish(ctx context.Context, returned error) (own bool, err erro
 	case err != nil:
 	case in.savepoint != nil:
 		err = a.keep(ctx, in.savepoint, in.site, in.restore...)
-	case in.tag != in.parent.tag:
-		err = a.txn.Flush(ctx, in.restore...)
 	default:
 		a.txn.Queue(in.restore...)
 		err = a.txn.FlushIfRaw(ctx)

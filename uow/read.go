@@ -98,7 +98,7 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 		return nil, nil, err
 	}
 	u.watch.Took(r.from.Live)
-	r.lease.Tag = u.tagFor(u.settings, "")
+	r.lease.Tag = u.settings.Tag("")
 	steps := setting.ReadSteps(u.limits(), u.settings)
 	if s.Kind == sqltext.Plain {
 		return r.lease.Conn, steps, nil

@@ -32,10 +32,8 @@ type unit struct {
 // result is what an attempt leaves behind, besides its error.
 type result struct {
 	hooks      hookList
-	called     bool // the callback ran
 	callersOwn bool // the error is the caller's, not ours
 	unknown    bool // nobody knows whether it committed
-	sharedSQL  bool // it used statements that were prepared under another search_path
 }
 
 func (db *DB) run(ctx context.Context, o Options, j job) (err error) {
@@ -88,14 +86,10 @@ func (u *unit) watchedAttempt(ctx context.Context) (again bool, err error) {
 	ctx, u.last = u.watch.BeginAttempt(ctx), result{}
 	err = failure.ErrAbandoned
 	defer func() { err = u.watch.EndAttempt(ctx, err) }()
-	switch err := u.attempt(ctx); {
-	case err == errRehearsed: //nolint:errorlint // never wrapped
-		return true, nil
-	case u.last.sharedSQL && u.db.schemas.Separate(err):
-		return !u.last.called, failure.Matching(failure.ErrStaleSchema, err)
-	default:
+	if err := u.attempt(ctx); err != errRehearsed { //nolint:errorlint // never wrapped
 		return false, err
 	}
+	return true, nil
 }
 
 // attempt takes the phases in order. Whatever happens, it returns holding nothing.
@@ -116,15 +110,4 @@ func (u *unit) attempt(ctx context.Context) (err error) {
 
 func (u *unit) limits() setting.Limits {
 	return setting.Limits{Lock: cmp.Or(u.options.LockTimeout, u.db.config.LockTimeout), Idle: u.db.config.IdleTimeout, Unit: u.watch.Name}
-}
-
-// tagFor returns what keeps apart the statements that are prepared under settings, or else outer.
-func (u *unit) tagFor(settings setting.List, outer string) string {
-	path, set := settings.SearchPath()
-	if !set {
-		return outer
-	}
-	tag := u.db.schemas.Tag(path)
-	u.last.sharedSQL = u.last.sharedSQL || tag == ""
-	return tag
 }

@@ -73,10 +73,7 @@ func (q Querier) start(ctx context.Context, sql string, args []any) (single, err
 	if err != nil {
 		return single{}, err
 	}
-	s := single{conn: conn, ctx: ctx, sql: sql}
-	if described.Kind == sqltext.Plain { // and so no prepared statement's name
-		s.sql += conn.Tag
-	}
+	s := single{conn: conn, ctx: ctx, sql: conn.Tagged(sql)}
 	if len(steps) == 0 {
 		return s, nil
 	}
@@ -200,6 +197,6 @@ func (q Querier) CopyFrom(ctx context.Context, table pgx.Identifier, columns []s
 	if err != nil {
 		return 0, err
 	}
-	n, err := conn.Pgx.CopyFrom(ctx, table, columns, source)
+	n, err := conn.CopyFrom(ctx, table, columns, source)
 	return n, q.Handle.Settle(ctx, err, false)
 }

@@ -16,14 +16,16 @@ type statementCache struct {
 	cached, named reflect.Value // pgx replaces their values in DeallocateAll
 }
 
-func cacheOf(conn *pgx.Conn, mode pgx.QueryExecMode) (c statementCache) {
-	field := func(name string) reflect.Value {
-		f := reflect.ValueOf(conn).Elem().FieldByName(name)
-		if !f.IsValid() {
-			return f
-		}
-		return reflect.NewAt(f.Type(), f.Addr().UnsafePointer()).Elem()
+func privateField(conn *pgx.Conn, name string) reflect.Value {
+	f := reflect.ValueOf(conn).Elem().FieldByName(name)
+	if !f.IsValid() {
+		return f
 	}
+	return reflect.NewAt(f.Type(), f.Addr().UnsafePointer()).Elem()
+}
+
+func cacheOf(conn *pgx.Conn, mode pgx.QueryExecMode) (c statementCache) {
+	field := func(name string) reflect.Value { return privateField(conn, name) }
 	switch c.named = field("preparedStatements"); mode {
 	case pgx.QueryExecModeCacheStatement:
 		c.cached = field("statementCache")

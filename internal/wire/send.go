@@ -48,7 +48,9 @@ func (c *Conn) sendAhead(ctx context.Context, steps []Step) ([]Step, Report) {
 			if err := s.rewrite(ctx, c.Pgx); err != nil {
 				return nil, c.refuse(ctx, steps, s.Explain(err), s.Kind == Direct)
 			}
-			s.SQL += c.Tag
+		}
+		if !steps[i].IsControl() {
+			c.tag(&steps[i])
 		}
 	}
 	steps, r := c.rehearse(ctx, steps)

@@ -20,6 +20,7 @@ type Step struct {
 	Kind   Kind
 	Site   callsite.Site // where the user queued it; zero for ours
 	Result Result        // nil if only its error matters
+	Tag    *string       // nil for the connection's
 }
 
 // Result reads the answer to a step, and words its failure.
@@ -95,7 +96,7 @@ func (s Step) Explain(err error) error {
 	case s.Result != nil:
 		return s.Result.Explain(err)
 	case s.Site != 0:
-		return failure.InStatement(s.SQL, fmt.Errorf("statement queued at %v, `%.200s`: %w", s.Site, strings.Join(strings.Fields(s.SQL), " "), err))
+		return failure.InStatement(s.SQL, fmt.Errorf("statement queued at %v, `%.200s`: %w", s.Site, strings.Join(strings.Fields(s.untagged()), " "), err))
 	}
 	return err
 }
