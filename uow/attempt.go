@@ -25,7 +25,7 @@ type attempt struct {
 
 	txn          txn.Txn // its Turn guards the fields of this block, and is taken before mu
 	lease        admission.Lease
-	found        []locks.Request // locks asked for on the way, which a restart declares
+	found        []locks.Found // locks asked for on the way, which a restart declares
 	largeObjects pgx.Tx
 
 	mu           sync.Mutex // guards the fields of this block, each Tx's done, and the unit's hooks

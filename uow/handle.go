@@ -34,7 +34,7 @@ func (h *handle) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 	var intent locks.Plan
 	if s.Intent != nil {
 		if s.Intent.InTransaction = true; s.Intent.Locks() {
-			if intent, err = h.attempt.plan([]locks.Request{s.Intent.Request}, false); err != nil {
+			if intent, err = h.attempt.plan(ctx, []locks.Request{s.Intent.Request}, false); err != nil {
 				return nil, nil, err
 			}
 		}

@@ -28,7 +28,7 @@ func (tx *Tx) lock(ctx context.Context, requests []locks.Request) error {
 		return err
 	}
 	defer a.txn.Turn.Unlock()
-	plan, err := a.plan(requests, a.current.readOnly)
+	plan, err := a.plan(ctx, requests, a.current.readOnly)
 	if err != nil || len(plan) == 0 {
 		return err
 	}
@@ -36,21 +36,28 @@ func (tx *Tx) lock(ctx context.Context, requests []locks.Request) error {
 	return a.txn.Lock(ctx, plan)
 }
 
-// plan orders locks that were found on the way, and keeps them for a restart. The turn is held.
-func (a *attempt) plan(requests []locks.Request, readOnly bool) (locks.Plan, error) {
+// plan orders locks that were found on the way, and keeps them for a restart. It first takes what a
+// restart could not declare, because it was found under the present settings. The turn is held.
+func (a *attempt) plan(ctx context.Context, requests []locks.Request, readOnly bool) (locks.Plan, error) {
 	plan, err := a.unit.db.planLocks(requests, a.txn.Isolation(), readOnly)
 	if err != nil {
 		return nil, err
 	}
+	scope := a.txn.Scope(a.current.scope)
+	due := a.unit.learned.Due(scope, a.found)
 	bare := make([]locks.Request, len(requests))
 	for i, r := range requests {
 		bare[i] = r.Bare()
+		a.found = append(a.found, locks.Found{Request: bare[i], Scope: scope})
 	}
-	// Under other settings than the next attempt opens with, a name may mean other rows.
-	if a.unit.watch.Found(bare); !a.current.ownSettings && !a.txn.PathMoved() {
-		a.found = append(a.found, bare...)
+	if a.unit.watch.Found(bare); len(due) == 0 {
+		return plan, nil
 	}
-	return plan, nil
+	first, err := a.unit.db.planLocks(due, a.txn.Isolation(), readOnly)
+	if err == nil {
+		err = a.txn.Lock(ctx, first)
+	}
+	return plan, err
 }
 
 func (db *DB) planLocks(requests []locks.Request, isolation pgx.TxIsoLevel, readOnly bool) (locks.Plan, error) {

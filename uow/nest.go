@@ -100,7 +100,7 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 	}
 	in.Tx = Tx{
 		attempt: a, parent: outer, readOnly: outer.readOnly || o.ReadOnly, configured: configured,
-		ownSettings: outer.ownSettings || len(settings) > 0, tag: settings.Tag(outer.tag),
+		scope: settings.Scope(outer.scope, u.settings), tag: settings.Tag(outer.tag),
 	}
 	in.ctx = context.WithValue(&admission.UnitContext{Context: ctx, Unit: &u.watch.Unit}, a, &in.Tx)
 	if o.LockTimeout != 0 {

@@ -31,11 +31,11 @@ type Tx struct {
 	done    bool
 
 	// What is in force while it is the innermost.
-	readOnly    bool
-	configured  setting.List // what Config.Settings gave
-	slots       int          // in which the server keeps the settings that inner units have replaced
-	ownSettings bool         // it or an inner unit around it has changed any, but for the lock timeout
-	tag         string       // of the connection
+	readOnly   bool
+	configured setting.List // what Config.Settings gave
+	slots      int          // in which the server keeps the settings that inner units have replaced
+	scope      string       // the settings that it and the inner units around it have changed
+	tag        string       // of the connection
 }
 
 func (tx *Tx) querier() querier.Querier { return querier.Querier{Handle: (*handle)(tx)} }

@@ -3,36 +3,60 @@ package locks
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/outcome"
 )
 
-// Learned is the locks that attempts found on the way before they had to restart, for the
-// next one to declare. The zero value has none.
+// Learned is the locks that attempts found on the way before they had to restart. The next one
+// takes them together, as soon as it is in the scope where they were found. The zero value has none.
 type Learned struct {
-	requests []Request
-	known    map[TargetID]bool
+	requests map[Scope][]Request
+	known    map[scopedTarget]bool
 	useless  bool // they mean something else before the callback has run
 }
 
-// Requests returns the locks.
-func (l *Learned) Requests() []Request { return l.requests }
+type scopedTarget struct {
+	scope  Scope
+	target TargetID
+}
+
+// Requests returns the locks for the opening to declare.
+func (l *Learned) Requests() []Request { return l.requests[Scope{}] }
+
+// Due returns the locks that go before any other in scope, unless the attempt has found one there already.
+func (l *Learned) Due(scope Scope, found []Found) []Request {
+	due := l.requests[scope]
+	if scope == (Scope{}) || len(due) == 0 {
+		return nil
+	}
+	for _, f := range slices.Backward(found) {
+		if f.Scope == scope {
+			return nil
+		}
+	}
+	return due
+}
 
 // Add takes what an attempt found, and returns its error, busy. If it found nothing
 // new, the next one will not wait for the lock either, and the error says so.
-func (l *Learned) Add(found []Request, busy error) error {
+func (l *Learned) Add(found []Found, busy error) error {
 	if l.known == nil {
-		l.known = make(map[TargetID]bool)
+		l.requests, l.known = make(map[Scope][]Request), make(map[scopedTarget]bool)
 	}
 	before := len(l.known)
 	for i := 0; i < len(found) && !l.useless; i++ {
-		n := len(l.known)
-		plan, _ := NewPlan(found[i : i+1]) // it was planned before
+		n, request, scope := len(l.known), found[i].Request, found[i].Scope
+		if request.table == advisory { // no setting changes its meaning
+			scope = Scope{}
+		}
+		plan, _ := NewPlan([]Request{request}) // it was planned before
 		for target := range plan.Targets() {
-			l.known[target.ID()] = true
+			l.known[scopedTarget{scope, target.ID()}] = true
 		}
 		if len(l.known) > n {
-			l.requests = append(l.requests, found[i])
+			l.requests[scope] = append(l.requests[scope], request)
 		}
 	}
 	if len(l.known) == before {
@@ -41,18 +65,17 @@ func (l *Learned) Add(found []Request, busy error) error {
 	return busy
 }
 
-// Review takes the error of an opening that declared the locks. If one of them names what
-// only the callback's own settings reveal, it drops them all, and asks for another attempt.
+// Review takes the error of an opening that declared the locks. The server took them later in the
+// callback, so if it rejects one now, that depends on something that the callback does first, such
+// as a setting made by a function. Review then drops them all, and asks for another attempt.
 func (l *Learned) Review(err error) error {
-	if len(l.requests) == 0 {
+	_, locking := errors.AsType[*Error](err)
+	code := failure.Code(err)
+	const cancelled = "57014"
+	if len(l.Requests()) == 0 || !locking || code == "" || code == cancelled ||
+		errors.Is(err, ErrLocked) || failure.Disconnected(err) || outcome.Classify(err) != outcome.None {
 		return err
 	}
-	switch failure.Code(err) {
-	case "42P01", "42703", "42501", "42704", "22P02": // no such table, column, right or setting; an empty setting
-		if _, ours := errors.AsType[*Error](err); ours {
-			l.requests, l.useless = nil, true
-			return fmt.Errorf("%w: %w: %w", failure.ErrBusy, failure.ErrNothingLearned, err)
-		}
-	}
-	return err
+	l.requests, l.useless = nil, true
+	return fmt.Errorf("%w: %w: %w", failure.ErrBusy, failure.ErrNothingLearned, err)
 }

@@ -57,14 +57,9 @@ func (t *Txn) noteLocked(sql string, solo bool) {
 		t.writes++
 	}
 	t.mayNotify = t.mayNotify || t.opening.ReadOnly && inquiry.MayNotify(sql)
-	t.pathMoved = t.pathMoved || strings.Contains(sql, "search_path")
-}
-
-// PathMoved reports whether the caller's own SQL may have changed search_path.
-func (t *Txn) PathMoved() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.pathMoved
+	if sqltext.MovesNames(sql) {
+		t.moves++
+	}
 }
 
 // dequeue takes the steps up to the last one that is due.

@@ -31,10 +31,11 @@ type Txn struct {
 	opening   setting.Opening
 	id        inquiry.Identity
 	held      locks.Held
-	latest    string // the caller's last statement
-	kept      int    // savepoints that wrote and were not rolled back
-	ended     bool   // nothing is left to roll back
-	unsettled bool   // nobody knows how
+	scope     locks.Scope // of the latest lock
+	latest    string      // the caller's last statement
+	kept      int         // savepoints that wrote and were not rolled back
+	ended     bool        // nothing is left to roll back
+	unsettled bool        // nobody knows how
 
 	begun     atomic.Bool // the server has confirmed BEGIN
 	unchecked atomic.Bool // SQL may have run that was not checked for transaction control
@@ -47,7 +48,7 @@ type Txn struct {
 	first      error        // what failed the transaction
 	writes     int          // statements that may have written
 	mayNotify  bool
-	pathMoved  bool // a statement has named search_path
+	moves      int // statements that may have changed the path or the role
 }
 
 // Watcher is told what only the transaction sees.
