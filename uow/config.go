@@ -35,7 +35,8 @@ type Config struct {
 	SlowAfter time.Duration
 
 	// Settings gives the server settings of each unit, such as its tenant, from its context.
-	// An error refuses the unit. See [Options].Settings for the rules.
+	// It is called once for each unit, and for inner ones too, so it should be quick and
+	// must not use the DB. An error refuses the unit. See [Options].Settings for the rules.
 	Settings func(context.Context) (map[string]string, error)
 	// Retry is the policy of units that bring none.
 	Retry retry.Policy
@@ -104,7 +105,7 @@ func (o Options) check() error {
 	return nil
 }
 
-// settings returns the Config's settings for ctx, and those of o over the ones that differ from inherited.
+// settings returns what the Config has given, this time over inherited, and all that the unit is to set.
 func (c *Config) settings(ctx context.Context, o Options, inherited setting.List) (configured, all setting.List, err error) {
 	if c.Settings != nil {
 		given, err := c.Settings(ctx)
@@ -115,10 +116,11 @@ func (c *Config) settings(ctx context.Context, o Options, inherited setting.List
 			return nil, nil, fmt.Errorf("Config.Settings: %w", err)
 		}
 	}
-	if all, err = setting.Parse(o.Settings); err == nil {
-		all, err = all.Over(configured.Without(inherited))
+	own, err := setting.Parse(o.Settings)
+	if err != nil {
+		return nil, nil, err
 	}
-	return configured, all, err
+	return setting.Merge(own, configured, inherited)
 }
 
 // strictness ranks isolation levels from 1, and gives 0 for anything else.

@@ -6,15 +6,8 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
-
-	"github.com/pguow/pguow/internal/failure"
-	"github.com/pguow/pguow/internal/wire"
 )
 
 const maxEntries = 100
@@ -32,6 +25,8 @@ var refused = map[string]string{
 	"transaction_deferrable":              "make SET TRANSACTION DEFERRABLE the callback's first statement",
 	"lock_timeout":                        "use LockTimeout",
 	"idle_in_transaction_session_timeout": "use Config.IdleTimeout",
+	"application_name":                    "it holds the unit's Name, and is shown to others: use a setting of your own, such as app.user",
+	"session_authorization":               "it would drop the role of an outer unit: use role",
 	"client_encoding":                     "pgx relies on it to send text safely",
 	"standard_conforming_strings":         "pgx relies on it to send text safely",
 	"seed":                                "it would outlast the transaction",
@@ -44,7 +39,7 @@ func Parse(settings map[string]string) (List, error) {
 	}
 	list := make(List, 0, len(settings))
 	for name, value := range settings {
-		e := Entry{strings.ToLower(name), value}
+		e := Entry{fold(name), value}
 		switch advice := refused[e.Name]; {
 		case name == "" || !IsText(name):
 			return nil, fmt.Errorf("a setting is named %q: use a name such as app.tenant", name)
@@ -69,9 +64,19 @@ func Parse(settings map[string]string) (List, error) {
 // IsText reports whether the server can take s as text.
 func IsText(s string) bool { return !strings.Contains(s, "\x00") && utf8.ValidString(s) }
 
-// compare puts a change of user last: the new one may lack the right to make the other settings.
+// fold lowers a name as the server does, which leaves all but ASCII alone.
+func fold(name string) string {
+	return strings.Map(func(r rune) rune {
+		if 'A' <= r && r <= 'Z' {
+			return r + 'a' - 'A'
+		}
+		return r
+	}, name)
+}
+
+// compare puts the role last: it may lack the right to make the other settings.
 func compare(a, b Entry) int {
-	rank := func(e Entry) int { return slices.Index([]string{"session_authorization", "role"}, e.Name) }
+	rank := func(e Entry) int { return slices.Index([]string{"role"}, e.Name) }
 	return cmp.Or(rank(a)-rank(b), strings.Compare(a.Name, b.Name))
 }
 
@@ -82,70 +87,31 @@ func (l List) checkLength() error {
 	return nil
 }
 
-// Over returns l together with those of base that it does not name.
-func (l List) Over(base List) (List, error) {
+// over returns l together with those of base that it does not name.
+func (l List) over(base List) List {
 	if len(l) == 0 {
-		return base, nil
+		return base
+	}
+	if len(base) == 0 {
+		return l
 	}
 	all := slices.Concat(l, base)
 	slices.SortStableFunc(all, compare)
-	all = slices.CompactFunc(all, func(a, b Entry) bool { return a.Name == b.Name })
-	return all, all.checkLength()
+	return slices.CompactFunc(all, func(a, b Entry) bool { return a.Name == b.Name })
 }
 
-// Without returns the entries of l that before lacks, or has with another value.
-func (l List) Without(before List) List {
+// Merge returns the settings that a unit makes: own, over those of given that are news. given comes
+// from the unit's context, and inherited is the seen of the unit around it. So an inner unit with the
+// same context keeps what the outer one has put over it.
+func Merge(own, given, inherited List) (seen, all List, err error) {
+	all = own.over(given.without(inherited))
+	return given.over(inherited), all, all.checkLength()
+}
+
+// without returns the entries of l that before lacks, or has with another value.
+func (l List) without(before List) List {
 	if len(before) == 0 {
 		return l
 	}
 	return slices.DeleteFunc(slices.Clone(l), func(e Entry) bool { return slices.Contains(before, e) })
-}
-
-// AppendSteps adds the steps that make the settings.
-func (l List) AppendSteps(steps []wire.Step, kind wire.Kind) []wire.Step {
-	for i := range l {
-		steps = append(steps, wire.Step{SQL: `SELECT set_config($1, $2, true)`, Args: []any{l[i].Name, l[i].Value}, Kind: kind, Result: &l[i]})
-	}
-	return steps
-}
-
-// Override returns the steps that make the settings in the middle of a transaction, and those that
-// restore what was in force. The server keeps the old values in len(l) slots, from the given one on.
-func (l List) Override(slot int) (set, restore []wire.Step) {
-	const (
-		setSQL     = `SELECT set_config($3, coalesce(current_setting($1, true), ''), true), set_config($1, $2, true)`
-		restoreSQL = `SELECT set_config($1, current_setting($2), true)`
-	)
-	for i, e := range l {
-		saved := "uow.saved_" + strconv.Itoa(slot+i)
-		set = append(set, wire.Step{SQL: setSQL, Args: []any{e.Name, e.Value, saved}, Kind: wire.Fence, Result: &l[i]})
-		restore = append(restore, wire.Step{SQL: restoreSQL, Args: []any{e.Name, saved}, Kind: wire.Fence, Result: &l[i]})
-	}
-	slices.Reverse(restore)
-	return set, restore
-}
-
-// Read implements [wire.Result].
-func (*Entry) Read(results pgx.BatchResults) error {
-	_, err := results.Exec()
-	return err
-}
-
-// Explain names the setting, and drops the server's words, which quote the value.
-func (e *Entry) Explain(err error) error {
-	pgErr := failure.Server(err)
-	if pgErr == nil || failure.Disconnected(err) || pgErr.Code == "57014" || pgErr.Code == "25P02" {
-		return err
-	}
-	why := "check its value"
-	switch pgErr.Code {
-	case "42704", "42602":
-		why = "check its name, which needs a dot if it is your own, as in app.tenant"
-	case "42501":
-		why = "the login may not set it, or not to that value"
-	case "55P02":
-		why = "a transaction cannot change it"
-	}
-	message := fmt.Sprintf("the server rejects the setting %q: %s", e.Name, why)
-	return &pgconn.PgError{Severity: pgErr.Severity, SeverityUnlocalized: pgErr.SeverityUnlocalized, Code: pgErr.Code, Message: message}
 }

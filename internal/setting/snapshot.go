@@ -16,10 +16,12 @@ import (
 func (o *Opening) SendWithoutSnapshot(ctx context.Context, conn *wire.Conn, next string, all bool) error {
 	var steps []wire.Step
 	if !o.begun {
-		// Only a query can weigh the session's values, so that runs ahead of the transaction.
-		var values [len(limitNames)]string
-		err := conn.Pgx.QueryRow(ctx, "SELECT "+limitsSQL, o.Limits.args()...).Scan(&values[0], &values[1], &values[2])
-		if o.begun = true; err != nil {
+		// Only a query can weigh the session's values, so that runs in an implicit transaction ahead of
+		// ours. So do the settings: the server checks them there, before any is spelled out in SQL.
+		var values limitValues
+		trial := []wire.Step{{SQL: "SELECT " + limitsSQL, Args: o.Limits.args(), Kind: wire.Control, Result: &values}}
+		o.begun = true
+		if err := conn.Send(ctx, o.Settings.AppendSteps(trial, wire.Control)).Err; err != nil {
 			return err
 		}
 		steps = append(steps, o.begin())
@@ -28,8 +30,9 @@ func (o *Opening) SendWithoutSnapshot(ctx context.Context, conn *wire.Conn, next
 		}
 	}
 	var later List
+	next = fold(strings.ReplaceAll(next, `"`, ""))
 	for _, e := range o.Settings {
-		if all || !strings.Contains(e.Name, ".") || strings.Contains(strings.ToLower(next), e.Name) {
+		if all || !strings.Contains(e.Name, ".") || strings.Contains(next, e.Name) {
 			steps = append(steps, setLocal(e))
 		} else {
 			later = append(later, e)
@@ -40,6 +43,15 @@ func (o *Opening) SendWithoutSnapshot(ctx context.Context, conn *wire.Conn, next
 	}
 	return conn.SendUnprepared(ctx, steps)
 }
+
+// limitValues reads the answer to limitsSQL.
+type limitValues [len(limitNames)]string
+
+func (v *limitValues) Read(results pgx.BatchResults) error {
+	return results.QueryRow().Scan(&v[0], &v[1], &v[2])
+}
+
+func (*limitValues) Explain(err error) error { return err }
 
 func setLocal(e Entry) wire.Step {
 	values := []string{e.Value}
@@ -64,7 +76,7 @@ func literal(s string) string {
 
 var listedName = regexp.MustCompile(`"(?:[^"]|"")*"|[^\s,]+`)
 
-// splitNames reads a list of identifiers as the server does.
+// splitNames reads a valid list of identifiers as the server does.
 func splitNames(list string) []string {
 	names := listedName.FindAllString(list, -1)
 	for i, name := range names {
@@ -72,12 +84,7 @@ func splitNames(list string) []string {
 			names[i] = strings.ReplaceAll(name[1:len(name)-1], `""`, `"`)
 			continue
 		}
-		names[i] = strings.Map(func(r rune) rune {
-			if 'A' <= r && r <= 'Z' {
-				return r + 'a' - 'A'
-			}
-			return r
-		}, name)
+		names[i] = fold(name)
 	}
 	if len(names) == 0 {
 		return []string{""}

@@ -41,7 +41,7 @@ func (l List) Tag(outer string) string {
 // it, and opening the settings of the outermost unit. It is empty for as long as those are in force.
 func (l List) Scope(outer string, opening List) string {
 	if outer == "" {
-		l = l.Without(opening)
+		l = l.without(opening)
 	}
 	var scope strings.Builder
 	scope.WriteString(outer)
