@@ -49,7 +49,7 @@ func (t *Txn) lead(ctx context.Context, steps []wire.Step, apart bool) ([]wire.S
 	for !t.opening.Done() {
 		i := slices.IndexFunc(steps, func(s wire.Step) bool { return !s.IsControl() })
 		if i < 0 {
-			if len(steps) == 0 || t.opening.Begun() {
+			if len(steps) == 0 || t.opening.Begun() && len(t.opening.Settings) == 0 { // an inner unit's must not overtake those
 				break
 			}
 			i = 0
