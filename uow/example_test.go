@@ -111,6 +111,29 @@ func ExampleTx_Do() {
 	// no bonus this month <nil>
 }
 
+func ExampleTx_Do_join() {
+	ctx, db, cleanup := exampleDB()
+	defer cleanup()
+
+	err := db.Do(ctx, uow.Options{Name: "month end"}, func(ctx context.Context, tx *uow.Tx) error {
+		for id := int64(1); id <= 40; id++ {
+			err := tx.Do(ctx, uow.Options{Name: "fee", Join: true}, func(_ context.Context, tx *uow.Tx) error {
+				tx.Queue(`UPDATE accounts SET balance = balance - 1 WHERE id = $1`, id)
+				return nil
+			})
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	fmt.Println(err)
+	fmt.Println(uow.Get[int64](ctx, db.Pool(), `SELECT max(balance) FROM accounts`))
+	// Output:
+	// <nil>
+	// 999 <nil>
+}
+
 func ExampleDB_Apply() {
 	ctx, db, cleanup := exampleDB()
 	defer cleanup()
@@ -131,8 +154,8 @@ func ExampleBatches() {
 	defer cleanup()
 
 	total, err := uow.Batches(ctx, db, uow.Options{Name: "backfill"}, func(ctx context.Context, tx *uow.Tx) (int64, error) {
-		tag, err := tx.Exec(ctx, `UPDATE accounts SET version = 1 WHERE id IN (
-			SELECT id FROM accounts WHERE version = 0 ORDER BY id LIMIT 10 FOR NO KEY UPDATE)`)
+		tag, err := tx.Exec(ctx, `UPDATE accounts SET version = 1 WHERE id = ANY(ARRAY(
+			SELECT id FROM accounts WHERE version = 0 ORDER BY id LIMIT 10 FOR NO KEY UPDATE))`)
 		return tag.RowsAffected(), err
 	})
 	fmt.Println(total, err)

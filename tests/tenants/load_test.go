@@ -15,7 +15,8 @@ import (
 const crowd = 50
 
 var (
-	crowdBySetting = tenancy{"setting", `CALL make_accounts('accounts', ARRAY(SELECT 't' || n FROM generate_series(0, 49) n));
+	crowdBySetting = tenancy{"setting", `CALL make_accounts('accounts', '{}');
+		INSERT INTO accounts SELECT 't' || n, id FROM generate_series(0, 49) n, generate_series(1, 3) id;
 		ALTER TABLE accounts ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON accounts USING (tenant = current_setting('app.tenant'))`,
 		setting("app.tenant"), oneTable}
 	crowdBySchema = tenancy{"schema", `DO $$ BEGIN FOR n IN 0..49 LOOP

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net/url"
+	"strings"
 	"sync"
 	"testing"
 
@@ -129,17 +129,13 @@ func newSite(t testing.TB, way tenancy) *site {
 	dsn, drop, err := pgserver.CreateDatabase(t.Context(), server.DSN())
 	kit.OK(t, err)
 	t.Cleanup(func() { kit.OK(t, drop()) })
-	s := &site{tenancy: way, admin: pgtest.Pool(t, dsn, 2), adminDSN: dsn, dsn: asApp(t, dsn)}
+	s := &site{tenancy: way, admin: pgtest.Pool(t, dsn, 2), adminDSN: dsn, dsn: asApp(dsn)}
 	kit.Exec(t, s.admin, commonSQL+way.schema)
 	return s
 }
 
-func asApp(t testing.TB, dsn string) string {
-	u, err := url.Parse(dsn)
-	kit.OK(t, err)
-	password, _ := u.User.Password()
-	u.User = url.UserPassword("app", password)
-	return u.String()
+func asApp(superusersDSN string) string {
+	return strings.Replace(superusersDSN, "//postgres:", "//app:", 1)
 }
 
 type settingsKey struct{}

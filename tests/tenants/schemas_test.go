@@ -155,21 +155,24 @@ func TestAPreparedStatementKeepsItsName(t *testing.T) {
 	s.wantAudit(t, updated("b", 1), updated("b", 2), updated("b", 3))
 }
 
-// visitor returns a function that runs a unit under a path of its own for each n. The client cannot
-// tell those from as many schemas, which would take the server a minute to make.
+// visitor returns a function that makes the schema n, with an enum of its own, and runs a unit in it.
 func visitor(t testing.TB, configure ...func(*pgxpool.Config)) (*uow.DB, func(n int)) {
-	db := newDB(t, newSite(t, bySchema).direct().pool(t, 1, configure...), uow.Config{Retry: noRetries})
+	s := newSite(t, tenancy{})
+	db := newDB(t, s.direct().pool(t, 1, configure...), uow.Config{Retry: noRetries})
 	return db, func(n int) {
-		var row account
-		ctx := with(t.Context(), map[string]string{"search_path": fmt.Sprintf("tenant_%d, a", n)})
-		kit.OK(t, db.Do(ctx, declaring(accounts.ForShare(1).Into(&row)), executing(tenantsSQL)))
+		schema := fmt.Sprint("tenant_", n)
+		kit.Exec(t, s.admin, strings.ReplaceAll(`CREATE SCHEMA @; GRANT USAGE ON SCHEMA @ TO app; CREATE TYPE @.state AS ENUM ('new', 'paid');
+			CREATE TABLE @.accounts (id bigint, version bigint, state @.state); INSERT INTO @.accounts VALUES (1, 0, 'new')`, "@", schema))
+		var row order
+		ctx := with(t.Context(), map[string]string{"search_path": schema})
+		kit.OK(t, db.Do(ctx, declaring(accounts.ForNoKeyUpdate(1).Into(&row)), queuing(`UPDATE accounts SET state = $1`, "paid")))
 	}
 }
 
 func TestManySchemasLeaveABoundedNumberOfStatements(t *testing.T) {
 	const capacity = 16
 	db, visit := visitor(t, func(c *pgxpool.Config) { c.ConnConfig.StatementCacheCapacity = capacity })
-	for n := range 10 * capacity {
+	for n := range 5 * capacity {
 		visit(n)
 	}
 	if n := kit.One[int](t, db.Pool(), `SELECT count(*) FROM pg_prepared_statements`, pgx.QueryExecModeExec); n < capacity/2 || n > capacity {
@@ -187,8 +190,8 @@ func BenchmarkSchemas(b *testing.B) {
 		return float64(stats.HeapAlloc)
 	}
 	db, visit := visitor(b)
-	visit(-1)
-	before, n := heap(), 0
+	visit(0)
+	before, n := heap(), 1
 	for ; b.Loop(); n++ {
 		visit(n)
 	}

@@ -103,7 +103,7 @@ func TestValuesReachNoLogSpanOrPage(t *testing.T) {
 			shown["spans"] += fmt.Sprintln(span.Name(), span.Attributes(), span.Events(), span.Status())
 		}
 		for where, proof := range map[string]string{
-			"html": "uow:patient", "json": "uow:patient", "error": "impatient", "log": "slow unit", "tracer": "app.user", "spans": "22023",
+			"html": "SELECT has waited", "json": "uow:patient", "error": "impatient", "log": "slow unit", "tracer": "app.user", "spans": "22023",
 		} {
 			if !strings.Contains(shown[where], proof) {
 				t.Errorf("%s lacks %q, so it proves nothing", where, proof)

@@ -186,7 +186,7 @@ func TestReadOnAReplicaKeepsToItsTenant(t *testing.T) {
 	for _, s := range sites {
 		t.Run(s.name, func(t *testing.T) {
 			s.eachMode(t, func(t *testing.T, r route) {
-				readPool := route{asApp(t, replica.DSN()) + "&dbname=" + s.admin.Config().ConnConfig.Database, r.mode}.pool(t, 1)
+				readPool := route{asApp(replica.DSN()) + "&dbname=" + s.admin.Config().ConnConfig.Database, r.mode}.pool(t, 1)
 				db := newDB(t, r.pool(t, 1), uow.Config{Retry: noRetries, ReadPool: readPool})
 				for _, tenant := range []string{"a", "b", "a", "b"} {
 					kit.OK(t, reading(s.as(t.Context(), tenant), db, plain, func(ctx context.Context, q uow.Reader) error {
