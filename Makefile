@@ -1,11 +1,12 @@
-MODULES := . examples/shop bench
+MODULES := . examples/shop bench tests/api
+PG_VERSIONS := 15 16 17 18
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
 # each runs a command in every module, and stops at the first failure.
 each = @for module in $(MODULES); do echo "== $$module"; (cd $$module && $(1)) || exit 1; done
 
-.PHONY: help test test-all lint bench soak
+.PHONY: help test test-all lint api bench soak
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-9s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -15,12 +16,15 @@ test: ## Test every module on a real PostgreSQL, with the race detector
 		command -v $$program >/dev/null || echo "note: $$program is not on PATH, so the tests that need it are skipped"; done
 	$(call each,go test -race -count=1 -timeout 20m ./...)
 
-test-all: ## Run the tests on PostgreSQL 15 to 19
-	@for version in 15 16 17 18 19; do echo "==== PostgreSQL $$version"; \
-		TEST_DATABASE_URL= PGUOW_PG_VERSION=$$version $(MAKE) --no-print-directory test || exit 1; done
+test-all: ## Run the tests on PostgreSQL 15 to 18, installed or from conda-forge
+	@for version in $(PG_VERSIONS); do echo "==== PostgreSQL $$version"; \
+		TEST_DATABASE_URL= PGUOW_NO_NPM=1 PGUOW_PG_VERSION=$$version $(MAKE) --no-print-directory test || exit 1; done
 
 lint: $(LINT) ## Build, vet and lint every module, and check that go.mod is tidy
 	$(call each,go build -o /dev/null ./... && go vet ./... && go mod tidy -diff && $(LINT) run ./...)
+
+api: ## Check that nothing exported by the last release has gone or changed
+	cd tests/api && go run . ../.. released.txt
 
 bench: ## Compare pguow with its peers (about 9 minutes)
 	cd bench && go run . $(ARGS)

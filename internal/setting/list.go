@@ -5,6 +5,7 @@ package setting
 import (
 	"cmp"
 	"fmt"
+	"hash/maphash"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -114,4 +115,14 @@ func (l List) without(before List) List {
 		return l
 	}
 	return slices.DeleteFunc(slices.Clone(l), func(e Entry) bool { return slices.Contains(before, e) })
+}
+
+var seed = maphash.MakeSeed()
+
+// Scope returns a number that is the same for equal lists.
+func (l List) Scope() (scope uint64) {
+	for _, e := range l {
+		scope ^= maphash.Comparable(seed, e)
+	}
+	return scope
 }

@@ -37,9 +37,9 @@ func (l List) Tag(outer string) string {
 	return string(tag)
 }
 
-// Scope identifies the settings of an inner unit, for comparison only. outer is the scope around
-// it, and opening the settings of the outermost unit. It is empty for as long as those are in force.
-func (l List) Scope(outer string, opening List) string {
+// Changes identifies the settings of an inner unit, for comparison only. outer is those of the units around
+// it, and opening the settings of the outermost one. It is empty for as long as the latter are in force.
+func (l List) Changes(outer string, opening List) string {
 	if outer == "" {
 		l = l.without(opening)
 	}

@@ -22,12 +22,12 @@ func TestTagFollowsThePathAndTheRole(t *testing.T) {
 	kit.Equal(t, "with an inner path", tag(outer, "search_path=b"), tag("", "role=a", "search_path=b"))
 }
 
-func TestScopeIsEmptyUnderTheOpeningsSettings(t *testing.T) {
+func TestChangesAreEmptyUnderTheOpeningsSettings(t *testing.T) {
 	a, b := list(t, "app.tenant=a"), list(t, "app.tenant=b")
-	inB := b.Scope("", a)
-	kit.Equal(t, "the same settings", a.Scope("", a), "")
-	kit.Equal(t, "none of its own", List(nil).Scope(inB, a), inB)
-	if inB == "" || a.Scope(inB, a) == inB {
+	inB := b.Changes("", a)
+	kit.Equal(t, "the same settings", a.Changes("", a), "")
+	kit.Equal(t, "none of its own", List(nil).Changes(inB, a), inB)
+	if inB == "" || a.Changes(inB, a) == inB {
 		t.Error("two tenants share a scope")
 	}
 }
