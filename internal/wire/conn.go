@@ -23,6 +23,7 @@ type Conn struct {
 
 	heard     time.Time
 	cancelled bool
+	tagged    int // statements that were given a tag
 	sending   int // calls with steps that have not returned
 }
 

@@ -31,7 +31,19 @@ func (c *Conn) withTag(sql, tag string) string {
 	if tag == "" || c.mayBeName(sql) {
 		return sql
 	}
+	if c.tagged++; c.tagged%forgetTypesEvery == 0 {
+		c.forgetTypes()
+	}
 	return sql + tag
+}
+
+const forgetTypesEvery = 500 // tagged statements
+
+// forgetTypes drops pgx's plans to encode arguments, as any registration does. It keeps one for
+// each type that it has met, without limit, and each schema may have types of its own.
+func (c *Conn) forgetTypes() {
+	type neverSent struct{}
+	c.Pgx.TypeMap().RegisterDefaultPgType(neverSent{}, "text")
 }
 
 // mayBeName reports whether sql may be the name of a prepared statement, and not its text.
