@@ -66,6 +66,7 @@ func visit(ctx context.Context, t *testing.T, db *uow.DB, tenant string, kind in
 }
 
 func TestFiftyTenantsOnTwoConnections(t *testing.T) {
+	t.Parallel()
 	for _, way := range []tenancy{crowdBySetting, crowdBySchema} {
 		t.Run(way.name, func(t *testing.T) {
 			t.Parallel()
@@ -97,7 +98,7 @@ func TestFiftyTenantsOnTwoConnections(t *testing.T) {
 					case errors.Is(err, context.Canceled):
 						cancelled.Add(1)
 					default:
-						t.Logf("%s: %v", tenant, err) // Read's lost connection is the caller's error
+						t.Errorf("%s: %v", tenant, err)
 					}
 				}
 				committed.Add(int64(least))

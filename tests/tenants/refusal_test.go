@@ -52,6 +52,7 @@ var openings = map[string]func(context.Context, *uow.DB, uow.Options) error{
 }
 
 func TestRejectedSettingIsNamedWithoutItsValue(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	rejected := []struct{ name, value, code string }{
 		{"work_mem", "secret", "22023"},
@@ -79,6 +80,7 @@ func TestRejectedSettingIsNamedWithoutItsValue(t *testing.T) {
 }
 
 func TestOuterUnitGoesOnAfterAnInnerOnesRejectedSetting(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	s.eachMode(t, func(t *testing.T, r route) {
 		kit.OK(t, r.open(t).Do(s.as(t.Context(), "a"), plain, steps(func(ctx context.Context, tx *uow.Tx) error {
@@ -98,6 +100,7 @@ func numbered(prefix string, n int) map[string]string {
 }
 
 func TestRefusedSettingsSendNothing(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	r, proxy := s.direct().proxied(t)
 	db := r.open(t)
@@ -123,6 +126,7 @@ func TestRefusedSettingsSendNothing(t *testing.T) {
 }
 
 func TestAHundredSettings(t *testing.T) {
+	t.Parallel()
 	newSite(t, bySetting).eachMode(t, func(t *testing.T, r route) {
 		const sql = `SELECT concat_ws(',', current_setting('app.n99'), current_setting('app.m99'))`
 		kit.OK(t, r.open(t).Do(with(t.Context(), numbered("app.n", 100)), plain,
@@ -131,6 +135,7 @@ func TestAHundredSettings(t *testing.T) {
 }
 
 func TestValuesArriveAsTheyAre(t *testing.T) {
+	t.Parallel()
 	values := []string{"", " a ", `it's "quoted"`, `back\slash\`, "$1 -- /*", "$v$ $vv$ $v", "two\nlines", "żółć", strings.Repeat("long", 1000)}
 	newSite(t, bySetting).eachMode(t, func(t *testing.T, r route) {
 		db := r.open(t)

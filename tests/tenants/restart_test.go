@@ -25,6 +25,7 @@ func (s *site) restart(ctx context.Context, t *testing.T, db *uow.DB, fn callbac
 }
 
 func TestRestartWaitsForItsTenantsRow(t *testing.T) {
+	t.Parallel()
 	eachTenancy(t, func(t *testing.T, s *site) {
 		s.eachRoute(t, func(t *testing.T, r route) {
 			s.restart(s.as(t.Context(), "b"), t, r.open(t), outOfOrder)
@@ -43,11 +44,13 @@ func TestRestartWaitsForItsTenantsRow(t *testing.T) {
 }
 
 func TestInnerUnitWithTheSameSettingsRestartsAsAnyOther(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	s.restart(s.as(t.Context(), "b"), t, s.direct().open(t), steps(locking(2), inner(uow.Options{Settings: s.of("b")}, locking(1))))
 }
 
 func TestRestartAfterTheCallbackSetsItsOwnPath(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySchema)
 	r := s.direct()
 	for name, set := range map[string]callback{
@@ -66,6 +69,7 @@ func TestRestartAfterTheCallbackSetsItsOwnPath(t *testing.T) {
 }
 
 func TestRestartAfterAPrivilegedCallbackSetsItsRole(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, byRole)
 	r := s.direct()
 	r.dsn = s.adminDSN
@@ -74,6 +78,7 @@ func TestRestartAfterAPrivilegedCallbackSetsItsRole(t *testing.T) {
 
 // No text shows what a function sets, so the restart declares the locks too early, and the server rejects them.
 func TestRestartAfterAFunctionChoosesTheTenant(t *testing.T) {
+	t.Parallel()
 	raising := bySetting
 	raising.name = "a policy that raises"
 	raising.schema = `CREATE FUNCTION tenant() RETURNS text STABLE LANGUAGE plpgsql AS $$ BEGIN
@@ -100,6 +105,7 @@ func TestRestartAfterAFunctionChoosesTheTenant(t *testing.T) {
 }
 
 func TestOneKeyInTwoTenantsDoesNotDeadlock(t *testing.T) {
+	t.Parallel()
 	eachTenancy(t, func(t *testing.T, s *site) {
 		deadlocked := make(chan error, 2)
 		db := newDB(t, s.direct().pool(t, 4), uow.Config{})

@@ -2,6 +2,7 @@ package tenants
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"maps"
 	"strings"
@@ -20,6 +21,14 @@ import (
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 )
+
+func TestMain(m *testing.M) {
+	// The tests spend most of their time waiting for the server.
+	if err := flag.Set("test.parallel", "6"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 // The login app may become the roles a and b, and has none of their rights until it does.
 // Its stored password is the superuser's, which is quick to check and fits any name.

@@ -19,6 +19,7 @@ import (
 
 // A balance is an integer in a, and a numeric in b. Sent as a's type, b's 12.5 would arrive as 12.
 func TestSchemasDoNotShareTheTypesOfParameters(t *testing.T) {
+	t.Parallel()
 	const setSQL = `UPDATE accounts SET balance = $1 WHERE id = 1`
 	writes := map[string]func(context.Context, *uow.DB, float64) error{
 		"Exec": func(ctx context.Context, db *uow.DB, n float64) error { return db.Do(ctx, plain, executing(setSQL, n)) },
@@ -87,6 +88,7 @@ type order struct {
 }
 
 func TestAnEnumAndOtherColumnsInEachSchema(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySchema)
 	for _, tenant := range []string{"a", "b"} {
 		kit.Exec(t, s.admin, strings.ReplaceAll(`CREATE TYPE @.state AS ENUM ('new', 'paid');
@@ -128,6 +130,7 @@ func TestAnEnumAndOtherColumnsInEachSchema(t *testing.T) {
 }
 
 func TestAColumnThatOnlyOneSchemaGenerates(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySchema)
 	kit.Exec(t, s.admin, `ALTER TABLE a.accounts DROP balance, ADD balance bigint GENERATED ALWAYS AS (id * 100) STORED`)
 	db := newDB(t, s.direct().pool(t, 1), uow.Config{})
@@ -144,6 +147,7 @@ func TestAColumnThatOnlyOneSchemaGenerates(t *testing.T) {
 }
 
 func TestAPreparedStatementKeepsItsName(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySchema)
 	kit.OK(t, s.direct().open(t).Do(s.as(t.Context(), "b"), plain, func(ctx context.Context, tx *uow.Tx) error {
 		kit.OK(t, errorOf(tx.Pgx().Prepare(ctx, "add one", addSQL)))
@@ -170,6 +174,7 @@ func visitor(t testing.TB, configure ...func(*pgxpool.Config)) (*uow.DB, func(n 
 }
 
 func TestManySchemasLeaveABoundedNumberOfStatements(t *testing.T) {
+	t.Parallel()
 	const capacity = 16
 	db, visit := visitor(t, func(c *pgxpool.Config) { c.ConnConfig.StatementCacheCapacity = capacity })
 	for n := range 5 * capacity {

@@ -56,6 +56,7 @@ func (tr *transcript) String() string {
 }
 
 func TestValuesReachNoLogSpanOrPage(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	s.eachMode(t, func(t *testing.T, r route) {
 		var log, traced transcript
@@ -103,7 +104,7 @@ func TestValuesReachNoLogSpanOrPage(t *testing.T) {
 			shown["spans"] += fmt.Sprintln(span.Name(), span.Attributes(), span.Events(), span.Status())
 		}
 		for where, proof := range map[string]string{
-			"html": "SELECT has waited", "json": "uow:patient", "error": "impatient", "log": "slow unit", "tracer": "app.user", "spans": "22023",
+			"html": " for a row of ", "json": "uow:patient", "error": "impatient", "log": "slow unit", "tracer": "app.user", "spans": "22023",
 		} {
 			if !strings.Contains(shown[where], proof) {
 				t.Errorf("%s lacks %q, so it proves nothing", where, proof)

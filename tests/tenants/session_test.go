@@ -22,6 +22,7 @@ func recovered(fn func() error) (err error) {
 }
 
 func TestNothingStaysInTheSession(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	kit.Exec(t, s.admin, `CREATE TABLE once (n int UNIQUE DEFERRABLE INITIALLY DEFERRED)`)
 	all := map[string]string{"app.tenant": "a", "app.user": "aa", "role": "a", "search_path": "public", "work_mem": "9MB"}
@@ -82,6 +83,7 @@ func TestNothingStaysInTheSession(t *testing.T) {
 }
 
 func TestInnerSettingsEndInOrder(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	const sql = `SELECT concat_ws(' ', current_user, current_setting('app.user'), current_setting('work_mem'))`
 	for name, join := range map[string]bool{"savepoint": false, "Join": true} {
@@ -113,6 +115,7 @@ func TestInnerSettingsEndInOrder(t *testing.T) {
 
 // After LOCK TABLE, a unit's settings of its own are still to be sent.
 func TestSettingsThatWaitForTheSnapshotComeBeforeAnInnerUnits(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySetting)
 	s.eachMode(t, func(t *testing.T, r route) {
 		db, ctx := r.open(t), s.as(t.Context(), "a")
@@ -125,6 +128,7 @@ func TestSettingsThatWaitForTheSnapshotComeBeforeAnInnerUnits(t *testing.T) {
 }
 
 func TestAPathMeansTheSameBeforeLockTable(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySchema)
 	kit.Exec(t, s.admin, `CREATE SCHEMA "B, ""b"""; GRANT USAGE ON SCHEMA "B, ""b""" TO PUBLIC`)
 	db := route{s.dsn, pgx.QueryExecModeExec}.open(t)

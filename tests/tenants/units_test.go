@@ -125,6 +125,7 @@ var uses = map[string]func(context.Context, turn) error{
 
 // Each use starts on an empty statement cache, and meets each tenant cold and then warm.
 func TestEachUseKeepsToItsTenant(t *testing.T) {
+	t.Parallel()
 	eachTenancy(t, func(t *testing.T, s *site) {
 		s.eachRoute(t, func(t *testing.T, r route) {
 			db := r.open(t)
@@ -153,6 +154,7 @@ func forgetStatements(t *testing.T, db *uow.DB) {
 }
 
 func TestWithoutSettingsNoTenantIsSeen(t *testing.T) {
+	t.Parallel()
 	codes := map[string]string{bySetting.name: "42704", byRole.name: "42501", bySchema.name: "42P01", byRolesSchema.name: "42P01"}
 	eachTenancy(t, func(t *testing.T, s *site) {
 		kit.Code(t, s.direct().open(t).Do(t.Context(), declaring(accounts.ForNoKeyUpdate(1)), steps()), codes[s.name])
@@ -160,6 +162,7 @@ func TestWithoutSettingsNoTenantIsSeen(t *testing.T) {
 }
 
 func TestPrivilegedLoginReadsOnlyItsRolesRows(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, byRole)
 	db := route{s.adminDSN, pgx.QueryExecModeCacheStatement}.open(t)
 	var rows []account
@@ -200,6 +203,7 @@ func TestReadOnAReplicaKeepsToItsTenant(t *testing.T) {
 }
 
 func TestSettingsCostNoRoundTripWhenWarm(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, bySchema)
 	kit.Exec(t, s.admin, `CALL make_accounts('accounts', '{nobody}')`)
 	units := map[string]func(context.Context, *uow.DB, map[string]string) error{
@@ -251,6 +255,7 @@ func TestSettingsCostNoRoundTripWhenWarm(t *testing.T) {
 }
 
 func TestLockTableFirstPrecedesTheSnapshot(t *testing.T) {
+	t.Parallel()
 	eachTenancy(t, func(t *testing.T, s *site) {
 		s.eachMode(t, func(t *testing.T, r route) {
 			db := r.open(t)
