@@ -28,11 +28,11 @@ func (mailer) Receipt(_ context.Context, account, cents int64) error {
 }
 
 func (b *Bank) Transfer(ctx context.Context, from, to, cents int64) error {
-	var sender []Account
+	var sender Account
 	locks := lockorder.Set{accounts.ForNoKeyUpdate(from).Into(&sender), accounts.ForNoKeyUpdate(to)}
 
 	return b.db.Do(ctx, uow.Options{Name: "transfer", Locks: locks}, func(ctx context.Context, tx *uow.Tx) error {
-		if sender[0].Balance < cents {
+		if sender.Balance < cents {
 			return ErrInsufficientFunds
 		}
 		tx.Queue(`UPDATE accounts SET balance = balance - $2 WHERE id = $1`, from, cents)

@@ -48,7 +48,7 @@ type bank struct {
 
 // transfer returns the sender's new balance.
 func (b *bank) transfer(ctx context.Context, from, to, cents int64) (int64, error) {
-	var sender []account
+	var sender account
 	unit := uow.Options{Name: "transfer", Locks: lockorder.Set{
 		accounts.ForNoKeyUpdate(from).Into(&sender), // in any order: pguow sorts them
 		accounts.ForNoKeyUpdate(to),
@@ -59,7 +59,7 @@ func (b *bank) transfer(ctx context.Context, from, to, cents int64) (int64, erro
 			return allowances.Get(ctx, q, from)
 		},
 		Write: func(ctx context.Context, tx *uow.Tx, allowed allowance) (int64, error) {
-			if sender[0].Balance < cents || allowed.Remaining < cents {
+			if sender.Balance < cents || allowed.Remaining < cents {
 				return 0, errDeclined
 			}
 			// If the allowance has changed since Read, the unit starts over.
@@ -76,7 +76,7 @@ func (b *bank) transfer(ctx context.Context, from, to, cents int64) (int64, erro
 				b.retried.Add(int64(tx.Attempt() - 1))
 				return nil
 			})
-			return sender[0].Balance - cents, nil
+			return sender.Balance - cents, nil
 		},
 	})
 }

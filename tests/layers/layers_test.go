@@ -30,9 +30,10 @@ var (
 		{"internal/querier", "internal/inquiry"},
 		{"internal/wire"},
 		{"internal/explain"},
-		{"internal/outcome"},
 		{"internal"},
+		{"internal/outcome"},
 		{"internal/testenv"},
+		{"internal/failure", "internal/connstring"},
 		leaves,
 	}
 	leaves = []string{"internal/failure", "internal/connstring", "internal/sqltext"}
