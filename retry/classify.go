@@ -19,9 +19,10 @@ const (
 // String returns the reason in snake case, as metrics carry it.
 func (r Reason) String() string { return outcome.Reason(r).String() }
 
-// Classify looks through wrapped and joined errors for a reason to try again.
+// Classify looks through wrapped and joined errors for a reason to try again. It reads the
+// SQLSTATE of any error with a method SQLState() string, such as pgx's and lib/pq's.
 //
 // A connection that broke under a statement is None, since the statement may have run,
 // unless a unit of work has established that it wrote nothing. So is any error that
-// matches [ErrCommitUnknown].
+// matches [ErrCommitUnknown], or holds SQLSTATE 40003 or 08007.
 func Classify(err error) Reason { return Reason(outcome.Classify(err)) }

@@ -40,6 +40,9 @@ func Wait(err error, victim live.Tenure) error {
 		if _, told := errors.AsType[*deadlock](err); told { // by a unit of another pool, which the callback ran
 			return err
 		}
+		if serverError(err, deadlockCode) == nil { // another driver's, so not on the unit's connection
+			return err
+		}
 		w := waitOf(err, deadlockCode)
 		return &deadlock{err, circle(w, victim) + ". " + w.remedy()}
 	case outcome.LockTimeout:

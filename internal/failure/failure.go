@@ -84,8 +84,12 @@ func Code(err error) string {
 // Ambiguous reports whether err is the server's own way to say "outcome unknown", or comes from the
 // COMMIT that postgres_fdw sends to each of its servers in turn: that one, or an earlier one, may have committed.
 func Ambiguous(err error) bool {
-	e := Server(err)
-	return e != nil && (e.Code == "40003" || e.Code == "08007" || strings.HasSuffix(e.Where, "COMMIT TRANSACTION"))
+	for e := range Answers(err) {
+		if code := e.SQLState(); code == "40003" || code == "08007" || strings.HasSuffix(where(e), "COMMIT TRANSACTION") {
+			return true
+		}
+	}
+	return false
 }
 
 // Canceled reports whether err comes from a context.

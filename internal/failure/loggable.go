@@ -14,13 +14,13 @@ var quoting = []string{
 
 // Loggable returns err's text, unless that comes from the database or its driver.
 func Loggable(err error) string {
-	text := err.Error()
-	if Server(err) == nil && !slices.ContainsFunc(quoting, func(words string) bool { return strings.Contains(text, words) }) {
-		return text
-	}
 	const withheld = "a database error, whose text may hold private values"
-	if code := Code(err); code != "" {
-		return withheld + " (SQLSTATE " + code + ")"
+	for answer := range Answers(err) {
+		return withheld + " (SQLSTATE " + answer.SQLState() + ")"
 	}
-	return withheld
+	text := err.Error()
+	if slices.ContainsFunc(quoting, func(words string) bool { return strings.Contains(text, words) }) {
+		return withheld
+	}
+	return text
 }

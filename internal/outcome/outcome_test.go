@@ -170,7 +170,20 @@ func TestContained(t *testing.T) {
 }
 
 func TestNothingInDoubtIsWorthAnotherAttempt(t *testing.T) {
-	for _, doubt := range []error{failure.ErrCommitUnknown, rejection("40003", ""), rejection("08007", ""), rejection("40001", inRemote)} {
+	for _, doubt := range []error{failure.ErrCommitUnknown, rejection("40003", ""), rejection("08007", ""), rejection("40001", inRemote), foreign("40003"), foreign("08007")} {
 		kit.Equal(t, doubt.Error(), Classify(errors.Join(doubt, errDeadlock, failure.ErrLost)), None)
+		kit.Equal(t, doubt.Error()+" last", Classify(errors.Join(errDeadlock, doubt)), None)
+	}
+}
+
+// foreign is the error of a driver other than pgx.
+type foreign string
+
+func (e foreign) Error() string    { return "foreign " + string(e) }
+func (e foreign) SQLState() string { return string(e) }
+
+func TestClassifyReadsAnyDriversCode(t *testing.T) {
+	for err, want := range map[foreign]Reason{"40P01": Deadlock, "55P03": LockTimeout, "40001": Serialization, "23505": None, "0A000": None, "": None} {
+		kit.Equal(t, err.Error(), Classify(errors.Join(errUnique, fmt.Errorf("saving: %w", err))), want)
 	}
 }

@@ -59,28 +59,20 @@ func InDoubt(err error) bool {
 	return errors.Is(err, failure.ErrCommitUnknown) || failure.Ambiguous(err)
 }
 
-// serverReason walks the tree itself: errors.As would stop at the first server error of a join.
 func serverReason(err error) Reason {
-	switch e := err.(type) { //nolint:errorlint // one node of the walk
-	case *pgconn.PgError:
-		switch {
-		case e.Code == "40P01":
+	for answer := range failure.Answers(err) {
+		switch answer.SQLState() {
+		case "40P01":
 			return Deadlock
-		case e.Code == "55P03":
+		case "55P03":
 			return LockTimeout
-		case e.Code == "40001":
+		case "40001":
 			return Serialization
-		case e.Code == "0A000" && e.Routine == "RevalidateCachedQuery",
-			e.Code == "08P01" && e.Routine == "PortalSetResultFormat": // pgx's cached description has other columns
-			return StalePlan
 		}
-	case interface{ Unwrap() error }:
-		return serverReason(e.Unwrap())
-	case interface{ Unwrap() []error }:
-		for _, joined := range e.Unwrap() {
-			if reason := serverReason(joined); reason != None {
-				return reason
-			}
+		// Only pgx is known to prepare an outdated statement again.
+		if e, ok := answer.(*pgconn.PgError); ok && (e.Code == "0A000" && e.Routine == "RevalidateCachedQuery" ||
+			e.Code == "08P01" && e.Routine == "PortalSetResultFormat") { // its cached description has other columns
+			return StalePlan
 		}
 	}
 	return None
