@@ -3,6 +3,7 @@ package txn_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -204,4 +205,27 @@ func TestAnotherTransactionInItsPlaceIsNotCommitted(t *testing.T) {
 	s.write(insertSQL, 2)
 	kit.Is(t, s.Commit(s.ctx), failure.ErrEscaped)
 	s.end(true, 1)
+}
+
+func TestAConnectionExposedDuringTheFirstStatementIsInDoubt(t *testing.T) {
+	s := newScene(t)
+	s.Turn.Lock()
+	_, err := s.Expose(s.ctx).Exec(s.ctx, insertSQL, 1)
+	kit.OK(t, err)
+	s.Turn.Unlock()
+	s.end(true, 1)
+}
+
+func TestALongQueueTravelsInParts(t *testing.T) {
+	s := newScene(t)
+	s.write(insertSQL, 1)
+	kit.OK(t, s.Flush(s.ctx))
+	before := s.proxy.RoundTrips()
+	for range 2001 {
+		s.write(insertSQL, 1)
+	}
+	kit.OK(t, s.Flush(s.ctx))
+	kit.Equal(t, "round trips", s.proxy.RoundTrips()-before, 3)
+	kit.OK(t, s.Commit(s.ctx))
+	s.end(false, slices.Repeat([]int{1}, 2002)...)
 }

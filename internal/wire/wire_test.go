@@ -1,6 +1,7 @@
 package wire_test
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"testing"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/outcome"
+	"github.com/pguow/pguow/internal/rowscan"
 	"github.com/pguow/pguow/internal/testenv/pgtest"
 	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/internal/testenv/wireproxy"
@@ -159,5 +161,22 @@ func TestAPanicIsReportedOnce(t *testing.T) {
 		if l.Reset(l.Context()); l.Status() != outcome.Closed {
 			l.want(l.send(begin, wire.Commit), 0, false)
 		}
+	})
+}
+
+// misread is a Result that finds nonsense in any answer.
+type misread struct{}
+
+func (misread) Read(results pgx.BatchResults) error {
+	_, err := results.Exec()
+	return cmp.Or(err, rowscan.ErrGarbled)
+}
+
+func (misread) Explain(err error) error { return err }
+
+func TestAnAnswerThatMakesNoSenseEndsTheConnection(t *testing.T) {
+	inEachMode(t, func(l line) {
+		l.want(l.send(begin, wire.Step{SQL: "SELECT 1", Result: misread{}}, wire.Commit), 2, false, "no sense")
+		kit.Equal(l, "status", l.Status(), outcome.Closed)
 	})
 }
