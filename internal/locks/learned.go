@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/pguow/pguow/internal/failure"
-	"github.com/pguow/pguow/internal/outcome"
 )
 
 // Learned is the locks that attempts found on the way before they had to restart. The next one
@@ -69,13 +69,17 @@ func (l *Learned) Add(found []Found, busy error) error {
 // callback, so if it rejects one now, that depends on something that the callback does first, such
 // as a setting made by a function. Review then drops them all, and asks for another attempt.
 func (l *Learned) Review(err error) error {
-	_, locking := errors.AsType[*Error](err)
-	code := failure.Code(err)
-	const cancelled = "57014"
-	if len(l.Requests()) == 0 || !locking || code == "" || code == cancelled ||
-		errors.Is(err, ErrLocked) || failure.Disconnected(err) || outcome.Classify(err) != outcome.None {
+	if _, locking := errors.AsType[*Error](err); len(l.Requests()) == 0 || !locking || !rejected(err) {
 		return err
 	}
 	l.requests, l.useless = nil, true
 	return fmt.Errorf("%w: %w: %w", failure.ErrBusy, failure.ErrNothingLearned, err)
+}
+
+// rejected reports whether the server found fault with a statement, and not with the moment.
+func rejected(err error) bool {
+	// The connection, a stale plan, a conflict, resources, a lock's wait, a cancel request.
+	passing := []string{"08", "0A000", "40", "53", "55P03", "57"}
+	code := failure.Code(err)
+	return code != "" && !failure.Disconnected(err) && !slices.ContainsFunc(passing, func(prefix string) bool { return strings.HasPrefix(code, prefix) })
 }
