@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/admission"
+	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/locks"
@@ -27,6 +28,7 @@ type attempt struct {
 	lease        admission.Lease
 	found        []locks.Found // locks asked for on the way, which a restart declares
 	largeObjects pgx.Tx
+	loose        ambient.Savepoints
 
 	mu           sync.Mutex // guards the fields of this block, each Tx's done, and the unit's hooks
 	current      *Tx        // the innermost running handle; changed only under the Turn too
@@ -35,18 +37,19 @@ type attempt struct {
 
 func (u *unit) newAttempt(ctx context.Context) *attempt {
 	a := &attempt{unit: u, number: u.watch.Attempts()}
-	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.settings.Tag("")}
+	a.root = Tx{attempt: a, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.settings.Tag("")}
+	a.root.setContext(ctx)
 	a.current = &a.root
 	return a
 }
 
 // call runs the callback and the BeforeCommit functions. When it ends, so has the Tx.
-func (a *attempt) call(ctx context.Context) error {
+func (a *attempt) call() error {
 	u := a.unit
 	u.watch.Pool.Callbacks.Add(1)
 	defer u.watch.Pool.Callbacks.Add(-1)
 	u.watch.Opened()
-	returned := a.callAll(ctx)
+	returned := a.callAll()
 	first := a.txn.Err()
 	own, err := outcome.Weigh(returned, first, u.policy.Also)
 	u.last.callersOwn = own
@@ -61,7 +64,7 @@ func (a *attempt) call(ctx context.Context) error {
 	return err
 }
 
-func (a *attempt) callAll(ctx context.Context) error {
+func (a *attempt) callAll() error {
 	defer func() {
 		a.seize()
 		defer a.txn.Turn.Unlock()
@@ -70,7 +73,7 @@ func (a *attempt) callAll(ctx context.Context) error {
 	}()
 	fn := a.unit.job.write
 	for next := 0; fn != nil; next++ {
-		if err := fn(ctx, &a.root); err != nil {
+		if err := fn(a.root.ctx, &a.root); err != nil {
 			return err
 		}
 		a.seize()
@@ -89,13 +92,13 @@ func (a *attempt) beforeCommitAt(i int) func(context.Context, *Tx) error {
 	return a.beforeCommit[i]
 }
 
-// seize takes the turn after a function has returned, and closes the rows that it left open.
+// seize takes the turn after a function has returned, and deals with what it left open.
 func (a *attempt) seize() {
 	if !a.txn.Turn.TryLock() {
 		_ = a.txn.Fail(errLeftRunning)
 		a.txn.Turn.Lock()
 	}
-	a.txn.Turn.CloseCursor()
+	a.tidy()
 }
 
 func (a *attempt) commit(ctx context.Context) error {

@@ -123,6 +123,15 @@ func (c *Config) settings(ctx context.Context, o Options, inherited setting.List
 	return setting.Merge(own, configured, inherited)
 }
 
+// outside returns the settings of a statement that is in no unit.
+func (c *Config) outside(ctx context.Context) (setting.List, error) {
+	_, all, err := c.settings(ctx, Options{}, nil)
+	if err != nil {
+		return nil, fmt.Errorf("uow: %w", err)
+	}
+	return all, nil
+}
+
 // strictness ranks isolation levels from 1, and gives 0 for anything else.
 func strictness(level pgx.TxIsoLevel) int {
 	switch level {

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/admission"
+	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/internal/observe"
@@ -20,6 +21,7 @@ type DB struct {
 	main     admission.Pool
 	read     admission.Pool // zero without a ReadPool
 	ownsPool bool
+	router   ambient.Router
 	watch    observe.Config
 	quotas   admission.Quotas
 	tables   locks.Registry
@@ -44,6 +46,7 @@ func New(pool *pgxpool.Pool, cfg Config) (*DB, error) {
 		return nil, err
 	}
 	db := &DB{config: cfg, main: admission.Of(pool), closed: make(chan struct{})}
+	db.router = ambient.Router{Pool: db.main, Settings: db.config.outside}
 	db.main.Live.AcquireTimeout.Store(int64(cfg.AcquireTimeout))
 	if cfg.ReadPool != nil && cfg.ReadPool != pool {
 		db.read = admission.Of(cfg.ReadPool)

@@ -70,7 +70,7 @@ func (u *unit) runHooks(ctx context.Context, outcome error) {
 		outcome = errRolledBack
 	}
 	l.Timeout, l.OnError = u.db.config.HookTimeout, u.hookFailed
-	l.Run(u.watch.EnterStep(ctx, live.Hooks), outcome)
+	l.Run(u.watch.EnterStep(u.db.router.Outside(ctx), live.Hooks), outcome)
 }
 
 func (u *unit) hookFailed(ctx context.Context, err error) {

@@ -102,18 +102,18 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 		attempt: a, parent: outer, readOnly: outer.readOnly || o.ReadOnly, configured: configured,
 		scope: settings.Changes(outer.scope, u.settings), tag: settings.Tag(outer.tag),
 	}
-	in.ctx = context.WithValue(&admission.UnitContext{Context: ctx, Unit: &u.watch.Unit}, a, &in.Tx)
+	in.setContext(context.WithValue(&admission.UnitContext{Context: ctx, Unit: &u.watch.Unit}, a, &in.Tx))
 	if o.LockTimeout != 0 {
 		settings = slices.Insert(slices.Clip(settings), 0, setting.LockTimeout(o.LockTimeout))
 	}
 	var steps []wire.Step
 	steps, in.restore = settings.Override(outer.slots)
 	in.slots = outer.slots + len(settings)
-	if o.ReadOnly { // only the end of a savepoint undoes this
-		steps = append(steps, wire.Step{SQL: "SET LOCAL transaction_read_only = on", Kind: wire.Fence})
+	if o.ReadOnly {
+		steps = append(steps, makeReadOnly)
 	}
 	if !o.Join || o.ReadOnly {
-		in.savepoint, err = a.push(ctx, &in.Tx, steps...)
+		in.savepoint, err = a.push(ctx, &in.Tx, true, steps...)
 		return err
 	}
 	a.mu.Lock()
@@ -146,7 +146,7 @@ func (in *inner) finish(ctx context.Context, returned error) (own bool, err erro
 	if errors.Is((*handle)(&in.Tx).Admit(in.ctx), ErrTxDone) {
 		return false, ErrTxDone // the outer callback did not wait for this goroutine
 	}
-	a.txn.Turn.CloseCursor()
+	a.tidy()
 	defer in.end()
 	own, err = outcome.Weigh(returned, a.txn.Err(), nil)
 	switch {

@@ -62,16 +62,7 @@ func (p *pgxTx) LockInOrder(ctx context.Context, requests []locks.Request) error
 }
 
 func (p *pgxTx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
-	if err := querier.Enter(ctx, &p.h); err != nil {
-		return nil, err
-	}
-	defer p.h.Turn().Unlock()
-	conn, _, err := p.h.Ready(ctx, querier.Statement{Kind: max(sqltext.Solo, sqltext.Classify(sql))})
-	if err != nil {
-		return nil, err
-	}
-	description, err := conn.Pgx.Prepare(ctx, name, sql)
-	return description, p.h.Settle(ctx, err, false)
+	return querier.Prepare(ctx, &p.h, name, sql)
 }
 
 func (p *pgxTx) Begin(ctx context.Context) (pgx.Tx, error) {
@@ -80,7 +71,7 @@ func (p *pgxTx) Begin(ctx context.Context) (pgx.Tx, error) {
 		return nil, err
 	}
 	defer a.txn.Turn.Unlock()
-	sp, err := a.push(ctx, a.current)
+	sp, err := a.push(ctx, a.current, true)
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pguow/pguow/internal/admission"
+	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/outcome"
@@ -49,6 +50,7 @@ func (u *unit) read(ctx context.Context) error {
 type reader struct {
 	unit *unit
 	from admission.Pool
+	ctx  ambient.Context
 	done atomic.Bool
 
 	turn  querier.Turn // guards the rest
@@ -64,7 +66,8 @@ func (r *reader) run(ctx context.Context) error {
 		r.turn.CloseCursor()
 		r.unit.giveBack(ctx, &r.lease)
 	}()
-	err := r.unit.job.read(ctx, querier.Querier{Handle: r})
+	r.ctx = ambient.Context{Context: ctx, Router: &r.unit.db.router, Handle: r}
+	err := r.unit.job.read(&r.ctx, querier.Querier{Handle: r})
 	r.unit.last.callersOwn = err != nil
 	return err
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/pguow/pguow/lockorder"
 )
 
-// Runner is a [*DB] or a [*Tx]. A service method that takes one works alone, as its own
+// Runner is a [*DB], a [*Tx] or an [*Ambient]. A service method that takes one works alone, as its own
 // transaction, and inside a larger unit, as a savepoint or with [Options].Join.
 type Runner interface {
 	Do(ctx context.Context, o Options, fn func(context.Context, *Tx) error) error
@@ -99,7 +99,7 @@ func value[R any](ctx context.Context, r Runner, o Options, site callsite.Site, 
 }
 
 func runFor[R any](ctx context.Context, r Runner, o Options, j job, result *R) (zero R, err error) {
-	if r == nil || r == Runner((*DB)(nil)) || r == Runner((*Tx)(nil)) {
+	if r == nil || r == Runner((*DB)(nil)) || r == Runner((*Tx)(nil)) || r == Runner((*Ambient)(nil)) {
 		return zero, errors.New("uow: the Runner is nil: pass a *DB or a *Tx")
 	}
 	if err := r.run(ctx, o, j); err != nil {

@@ -17,13 +17,16 @@ type savepoint struct {
 	undoHooks           func(cause error)
 }
 
+// makeReadOnly is undone only by the end of a savepoint.
+var makeReadOnly = wire.Step{SQL: "SET LOCAL transaction_read_only = on", Kind: wire.Fence}
+
 // push sets a savepoint, in which owner is the innermost handle and steps come first.
-func (a *attempt) push(ctx context.Context, owner *Tx, steps ...wire.Step) (*savepoint, error) {
+func (a *attempt) push(ctx context.Context, owner *Tx, bounded bool, steps ...wire.Step) (*savepoint, error) {
 	if err := a.txn.FlushIfDue(ctx); err != nil {
 		return nil, err
 	}
 	a.mu.Lock()
-	pushed, err := a.txn.Push()
+	pushed, err := a.txn.Push(bounded)
 	if err != nil {
 		a.mu.Unlock()
 		return nil, err
@@ -42,7 +45,7 @@ func (a *attempt) keep(ctx context.Context, sp *savepoint, site callsite.Site, r
 	if db := a.unit.db; overflows {
 		if _, warned := db.warned.LoadOrStore(site.String(), true); !warned { // an inlined line has several sites
 			db.watch.Log().WarnContext(ctx, "uow: more than 64 savepoints have written in one transaction, which slows down every "+
-				"session of the server: set Options.Join on the inner units", "unit", a.unit.watch.Name, "site", site.String())
+				"session of the server: set Options.Join on the inner units, or switch off an ORM's transaction around each write", "unit", a.unit.watch.Name, "site", site.String())
 		}
 	}
 	return err

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/querier"
@@ -26,6 +27,7 @@ import (
 type Tx struct {
 	attempt *attempt
 	ctx     context.Context // the callback's, for what is sent without one
+	ambient ambient.Context // what ctx points to
 	parent  *Tx             // nil for the outermost
 	mark    live.Mark
 	done    bool
@@ -36,6 +38,12 @@ type Tx struct {
 	slots      int          // in which the server keeps the settings that inner units have replaced
 	scope      string       // the settings that it and the inner units around it have changed
 	tag        string       // of the connection
+}
+
+// setContext gives the callback ctx, with tx in it.
+func (tx *Tx) setContext(ctx context.Context) {
+	tx.ambient = ambient.Context{Context: ctx, Router: &tx.attempt.unit.db.router, Handle: (*handle)(tx)}
+	tx.ctx = &tx.ambient
 }
 
 func (tx *Tx) querier() querier.Querier { return querier.Querier{Handle: (*handle)(tx)} }

@@ -102,7 +102,7 @@ func (u *unit) attempt(ctx context.Context) (err error) {
 	if err := a.open(ctx); err != nil || u.job.isApply() {
 		return err
 	}
-	if err := a.call(ctx); err != nil {
+	if err := a.call(); err != nil {
 		return err
 	}
 	return a.commit(ctx)

@@ -200,3 +200,17 @@ func (q Querier) CopyFrom(ctx context.Context, table pgx.Identifier, columns []s
 	n, err := conn.CopyFrom(ctx, table, columns, source)
 	return n, q.Handle.Settle(ctx, err, false)
 }
+
+// Prepare is pgx's.
+func Prepare(ctx context.Context, h Handle, name, sql string) (*pgconn.StatementDescription, error) {
+	if err := Enter(ctx, h); err != nil {
+		return nil, err
+	}
+	defer h.Turn().Unlock()
+	conn, _, err := h.Ready(ctx, Statement{Kind: max(sqltext.Solo, sqltext.Classify(sql))})
+	if err != nil {
+		return nil, err
+	}
+	description, err := conn.Pgx.Prepare(ctx, name, sql)
+	return description, h.Settle(ctx, err, false)
+}

@@ -128,6 +128,19 @@ func (r *rows) CommandTag() pgconn.CommandTag {
 
 func (r *rows) Conn() *pgx.Conn { return r.handle.Expose() }
 
+// Borrow shows fn pgx's own rows behind those of [Querier.Query], while their connection is surely theirs.
+func Borrow(open pgx.Rows, fn func(pgx.Rows) error) error {
+	r, ok := open.(*rows)
+	if !ok {
+		return open.Err()
+	}
+	defer r.lock().Unlock()
+	if r.closed {
+		return cmp.Or(r.err, errRowsClosed)
+	}
+	return fn(r.Rows)
+}
+
 // row is the first of some rows.
 type row struct{ rows pgx.Rows }
 

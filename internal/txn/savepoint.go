@@ -21,6 +21,7 @@ const MaxSubtransactions = 64
 type Savepoint struct {
 	name         string
 	at           int // its place in the queue, until it is sent
+	depth        int // the bounded ones, up to and with it
 	sent, set    bool
 	writes, kept int
 	undoLocks    func()
@@ -36,14 +37,22 @@ func (sp *Savepoint) Read(results pgx.BatchResults) error {
 // Explain implements [wire.Result].
 func (*Savepoint) Explain(err error) error { return err }
 
-// Push queues a savepoint. Follow it with FlushIfDue.
-func (t *Txn) Push() (*Savepoint, error) {
+// Push queues a savepoint. Follow it with FlushIfDue. Only one that is bounded counts towards the limit on nesting.
+func (t *Txn) Push(bounded bool) (*Savepoint, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(t.savepoints) == MaxSubtransactions {
+	depth := 0
+	if n := len(t.savepoints); n > 0 {
+		depth = t.savepoints[n-1].depth
+	}
+	if bounded {
+		depth++
+	}
+	if depth > MaxSubtransactions {
 		return nil, fmt.Errorf("units nest more than %d deep: look for a recursion, or set Options.Join", MaxSubtransactions)
 	}
 	sp := &Savepoint{name: "uow_" + strconv.Itoa(len(t.savepoints)+1), at: len(t.queue), writes: t.writes, kept: t.kept, undoLocks: t.held.Savepoint()}
+	sp.depth = depth
 	t.savepoints = append(t.savepoints, sp)
 	t.queue = append(t.queue, wire.Step{SQL: "SAVEPOINT " + sp.name, Kind: wire.Savepoint, Result: sp})
 	return sp, nil

@@ -61,7 +61,7 @@ func (s *scene) write(sql string, args ...any) {
 
 func (s *scene) push() *txn.Savepoint {
 	kit.OK(s.t, s.FlushIfDue(s.ctx))
-	sp, err := s.Push()
+	sp, err := s.Push(true)
 	kit.OK(s.t, err)
 	return sp
 }
@@ -141,7 +141,7 @@ func TestASavepointUndoesWhatWasSentAndWhatWasNot(t *testing.T) {
 func TestAFailureBeforeASavepointIsNotItsToUndo(t *testing.T) {
 	s := newScene(t)
 	s.write(insertSQL, 0)
-	sp, err := s.Push() // as when another goroutine has queued
+	sp, err := s.Push(true) // as when another goroutine has queued
 	kit.OK(t, err)
 	kit.Code(t, s.Flush(s.ctx), "23514")
 	kit.Equal(t, "mended", s.Undo(s.ctx, sp), false)

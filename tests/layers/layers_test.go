@@ -24,7 +24,7 @@ var (
 		{"optimistic"},
 		{"lockorder", "hooks", "retry"},
 		{"internal/observe"},
-		{"internal/txn"},
+		{"internal/txn", "internal/ambient"},
 		{"internal/admission"},
 		{"internal/setting"},
 		{"internal/querier", "internal/inquiry"},
