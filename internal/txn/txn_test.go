@@ -3,6 +3,7 @@ package txn_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -60,7 +61,7 @@ func (s *scene) write(sql string, args ...any) {
 
 func (s *scene) push() *txn.Savepoint {
 	kit.OK(s.t, s.FlushIfDue(s.ctx))
-	sp, err := s.Push()
+	sp, err := s.Push(true)
 	kit.OK(s.t, err)
 	return sp
 }
@@ -140,7 +141,7 @@ func TestASavepointUndoesWhatWasSentAndWhatWasNot(t *testing.T) {
 func TestAFailureBeforeASavepointIsNotItsToUndo(t *testing.T) {
 	s := newScene(t)
 	s.write(insertSQL, 0)
-	sp, err := s.Push() // as when another goroutine has queued
+	sp, err := s.Push(true) // as when another goroutine has queued
 	kit.OK(t, err)
 	kit.Code(t, s.Flush(s.ctx), "23514")
 	kit.Equal(t, "mended", s.Undo(s.ctx, sp), false)
@@ -204,4 +205,27 @@ func TestAnotherTransactionInItsPlaceIsNotCommitted(t *testing.T) {
 	s.write(insertSQL, 2)
 	kit.Is(t, s.Commit(s.ctx), failure.ErrEscaped)
 	s.end(true, 1)
+}
+
+func TestAConnectionExposedDuringTheFirstStatementIsInDoubt(t *testing.T) {
+	s := newScene(t)
+	s.Turn.Lock()
+	_, err := s.Expose(s.ctx).Exec(s.ctx, insertSQL, 1)
+	kit.OK(t, err)
+	s.Turn.Unlock()
+	s.end(true, 1)
+}
+
+func TestALongQueueTravelsInParts(t *testing.T) {
+	s := newScene(t)
+	s.write(insertSQL, 1)
+	kit.OK(t, s.Flush(s.ctx))
+	before := s.proxy.RoundTrips()
+	for range 2001 {
+		s.write(insertSQL, 1)
+	}
+	kit.OK(t, s.Flush(s.ctx))
+	kit.Equal(t, "round trips", s.proxy.RoundTrips()-before, 3)
+	kit.OK(t, s.Commit(s.ctx))
+	s.end(false, slices.Repeat([]int{1}, 2002)...)
 }
