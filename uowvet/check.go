@@ -88,6 +88,9 @@ func describe(finding trace.Finding) (category, message string) {
 	case trace.SecondTx:
 		return checkPool, fmt.Sprintf("a second transaction is begun while one is open, which can freeze the pool: %s; "+
 			"pass the open transaction down, or move the call before it begins or after it ends", &chain)
+	case trace.ForeignContext:
+		return checkPool, fmt.Sprintf("a call in a unit lacks the callback's context, so it asks the pool for a second connection: %s; "+
+			"pass that context down, or move the call before the unit or into AfterCommit", &chain)
 	case trace.SlowWork:
 		return checkSlow, fmt.Sprintf("an open transaction holds its connection and locks during %s: %s; "+
 			"move the call before the transaction begins or after it ends", finding.Work, &chain)

@@ -157,6 +157,10 @@ type Effect struct {
 	Class  Class // of that argument's type
 	Driver Driver
 	Work   string // for Slow: what sort of work
+	// Context is one more than the index of the argument that brings the context, or zero.
+	Context int
+	Unit    bool // it is pguow's, so a transaction that it begins is a unit
+	Ambient bool // the handle's type says that it follows the context
 }
 
 // Role is the part that a call plays.
@@ -166,6 +170,9 @@ type Role uint8
 const (
 	NoRole       Role = iota
 	Open              // makes a new pool
+	Follow            // returns a handle on the same pool that runs in the unit of each call's context
+	Current           // returns the transaction of its context's unit
+	Wrap              // puts a handle in a driver or an option, for an Open
 	Derive            // returns something that runs on the same handle
 	Rebind            // makes its receiver run on its argument
 	Query             // takes a connection, if the handle is a pool
@@ -204,6 +211,12 @@ const (
 	Pgx
 	SQL
 )
+
+// AmbientType is the handle that follows the context by its type alone.
+const AmbientType = "github.com/pguow/pguow/uow.Ambient"
+
+// GormConn is the field through which GORM is given a *sql.DB.
+const GormConn = "gorm.io/driver/postgres.Config.Conn"
 
 // The fields of uow.Work that hold its phases.
 const (

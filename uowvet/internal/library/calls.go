@@ -11,6 +11,29 @@ import (
 
 // EffectOf says what calling fn does. recv is the type that it is called on, or nil.
 func EffectOf(fn *types.Func, recv types.Type) ir.Effect {
+	effect := effectOf(fn, recv)
+	if effect.Role != ir.NoRole {
+		effect.Context = contextOf(fn.Signature(), recv != nil)
+		effect.Unit = familyOf(fn.Pkg()) == uow || familyOfCallback(fn.Signature()) == uow
+		effect.Ambient = recv != nil && Is(recv, UowPath, "Ambient")
+	}
+	return effect
+}
+
+// contextOf gives [ir.Effect].Context. GORM's Session has the context in a field.
+func contextOf(sig *types.Signature, method bool) int {
+	for i := range sig.Params().Len() {
+		if t := sig.Params().At(i).Type(); IsContext(t) || Is(t, "gorm.io/gorm", "Session") {
+			if method {
+				return i + 2
+			}
+			return i + 1
+		}
+	}
+	return 0
+}
+
+func effectOf(fn *types.Func, recv types.Type) ir.Effect {
 	if work := slowWork(fn, recv); work != "" {
 		return ir.Effect{Role: ir.Slow, Work: work}
 	}
@@ -42,6 +65,10 @@ func EffectOf(fn *types.Func, recv types.Type) ir.Effect {
 var riverOnPool = regexp.MustCompile(`^\(\*github\.com/riverqueue/river\.Client\[\w+\]\)\.(Insert(Many(Fast)?)?|Job(Cancel|Delete|Get|List|Retry))$`)
 
 var plumbing = map[string]ir.Role{
+	"(*" + UowPath + ".DB).Ambient":            ir.Follow,
+	"(*" + UowPath + ".DB).Current":            ir.Current,
+	pguow + "uowsql.OpenDB":                    ir.Follow,
+	"gorm.io/driver/postgres.New":              ir.Wrap,
 	"context.WithValue":                        ir.WithValue,
 	"(context.Context).Value":                  ir.ContextValue,
 	"(*sync.WaitGroup).Go":                     ir.Spawn,
@@ -76,7 +103,7 @@ func effectOnArgument(f family, fn *types.Func) ir.Effect {
 		case f == uow && (name == "Value" || name == "Batches"), name == "BeginFunc", name == "BeginTxFunc":
 			effect.Role = ir.BeginFunc
 		case f == ent:
-			return ir.Effect{}
+			return ir.Effect{Role: ir.Wrap}
 		case takesContext(sig), statements.MatchString(name):
 			effect.Role = ir.Query
 		case !returnsHandle(sig):

@@ -48,10 +48,12 @@ var roots = map[string]family{
 	"github.com/jackc/pgconn":      pgx,
 	"github.com/georgysavva/scany": scany,
 	"gorm.io/gorm":                 gorm,
+	"gorm.io/driver/postgres":      gorm,
 	"github.com/jinzhu/gorm":       gorm,
 	"github.com/uptrace/bun":       bun,
 	"entgo.io/ent":                 ent,
 	UowPath:                        uow,
+	pguow + "uowsql":               uow,
 	pguow + "lockorder":            uow,
 	pguow + "optimistic":           uow,
 }
@@ -126,7 +128,7 @@ var classes = map[string]ir.Class{
 	"sql.DB": ir.Pool, "sql.Tx": ir.Tx, "sql.Conn": ir.Conn, "sql.Stmt": ir.Either,
 	"sqlx.DB": ir.Pool, "sqlx.Tx": ir.Tx, "sqlx.Conn": ir.Conn, "sqlx.Stmt": ir.Either, "sqlx.NamedStmt": ir.Either,
 	"pgxpool.Pool": ir.Pool, "pgxpool.Tx": ir.Tx, "pgxpool.Conn": ir.Conn, "pgx.Tx": ir.Tx, "pgx.Conn": ir.Single,
-	"uow.DB": ir.Pool, "uow.Tx": ir.Tx, "uow.Reader": ir.Conn, "uow.Runner": ir.Either,
+	"uow.DB": ir.Pool, "uow.Ambient": ir.Pool, "uow.Tx": ir.Tx, "uow.Reader": ir.Conn, "uow.Runner": ir.Either,
 	"bun.DB": ir.Pool, "bun.Tx": ir.Tx, "bun.Conn": ir.Conn, "bun.Stmt": ir.Either,
 	"gorm.DB": ir.Either, "gorm.Association": ir.Either, "gorm.Statement": ir.Either, "gorm.Migrator": ir.Either,
 }

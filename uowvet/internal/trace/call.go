@@ -193,6 +193,8 @@ func (r *run) repeatOf(fn *ir.Func, inputs []value) repeat {
 		r.reach(func(o *object) bool {
 			if o.kind == kindClosure || o.kind == kindTx {
 				key.inputs += maphash.Comparable(seed, o.fn)
+			} else if o.kind == kindUnit {
+				key.inputs++
 			}
 			return false
 		}, input)
@@ -217,6 +219,7 @@ func (r *run) skip(callee *ir.Callee, args []value) []value {
 			results[i] = outside(nil)
 		}
 	}
+	r.passUnit(callee, args, results)
 	return results
 }
 

@@ -12,15 +12,24 @@ func (r *run) library(callee *ir.Callee, args []value) []value {
 	if callee.Handle < len(args) {
 		handle = args[callee.Handle]
 	}
+	if r.isAmbient(callee, handle) && r.inUnit(callee, args) {
+		if callee.Role == ir.Query {
+			r.callBack(args, handle)
+			return r.results(callee, args, handle) // a statement or an entity follows the context of its own calls
+		}
+		callee, handle = r.joinUnit(callee)
+	}
 	switch callee.Role {
-	case ir.Open:
+	case ir.Current:
+		return r.current(callee, args)
+	case ir.Open, ir.Follow:
 		var pool value
 		if at := r.top.at; len(at.Out) > 0 {
 			pool = value{{kind: kindPool, node: r.program.Reg(r.top.fn, at.Out[0])}}
 		}
 		return r.results(callee, args, pool)
 	case ir.Query:
-		r.use(PoolUse, callee, r.poolsOf(handle, callee.Class))
+		r.use(PoolUse, callee, handle, r.poolsOf(handle, callee.Class))
 		fallthrough
 	case ir.Derive:
 		r.callBack(args, handle)
@@ -29,7 +38,7 @@ func (r *run) library(callee *ir.Callee, args []value) []value {
 		return r.results(callee, args, args[1])
 	case ir.Acquire:
 		pools := r.poolsOf(handle, callee.Class)
-		r.use(PoolUse, callee, pools)
+		r.use(PoolUse, callee, handle, pools)
 		conn := value{{kind: kindConn, inner: pools}}
 		if r.carry(handle) {
 			conn = handle
@@ -60,7 +69,7 @@ func (r *run) library(callee *ir.Callee, args []value) []value {
 		return []value{{{kind: kindContext, typ: keyType(args[1]), inner: args[2], outer: args[0], holds: slices.Concat(args[0], args[2])}}}
 	case ir.ContextValue:
 		return []value{r.contextValue(handle, keyType(args[1]))}
-	case ir.NoRole:
+	case ir.NoRole, ir.Wrap:
 		r.unread(callee, args)
 	}
 	if !r.state.live() {
@@ -116,7 +125,7 @@ func (r *run) callBack(args []value, handle value) {
 				case param.Class != ir.NoClass && handle != nil:
 					params[i] = handle
 				case param.Type == "context.Context":
-					params[i] = contextIn(slices.Concat(args...))
+					params[i] = r.lentContext(slices.Concat(args...))
 				case open:
 					params[i] = unknown
 				}

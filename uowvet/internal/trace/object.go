@@ -26,6 +26,7 @@ const (
 	kindNot                 // the negation of an outside condition
 	kindClosure
 	kindContext // a context with one more value
+	kindUnit    // held by whatever may have the context of a unit's callback in it
 	kindPool    // a pool opened in this trace
 	kindConn    // a connection taken from pools, or a savepoint
 	kindTx

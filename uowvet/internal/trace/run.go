@@ -25,6 +25,7 @@ type run struct {
 	scopes   map[string]*object
 	costly   map[repeat]bool
 	findings []Finding
+	unitMark value // the one object of kindUnit
 	// leavesOpen is set if the function returns with a transaction open.
 	leavesOpen bool
 
@@ -59,7 +60,10 @@ type exit struct {
 }
 
 func newRun(t *tracer, handed bool) *run {
-	return &run{tracer: t, handed: handed, state: state{memory: &write{}}, scopes: map[string]*object{}, costly: map[repeat]bool{}}
+	return &run{
+		tracer: t, handed: handed, state: state{memory: &write{}},
+		scopes: map[string]*object{}, costly: map[repeat]bool{}, unitMark: value{{kind: kindUnit}},
+	}
 }
 
 func (r *run) start(fn *ir.Func) {
@@ -68,6 +72,10 @@ func (r *run) start(fn *ir.Func) {
 	for i, param := range fn.Params {
 		if r.handed && param.Class == ir.Tx {
 			args[i] = r.open(f, unknown, ir.AnyDriver)
+			args[i][0].tx.unit = true // or a part of one
+		}
+		if r.handed && param.Type == "context.Context" {
+			args[i][0].holds = r.unitMark
 		}
 	}
 	r.execute(f, args, r.outsideCaptures(fn))

@@ -22,6 +22,7 @@ type Kind uint8
 const (
 	PoolUse Kind = iota
 	SecondTx
+	ForeignContext // a handle that follows the context is used in a unit, with another
 	SlowWork
 )
 

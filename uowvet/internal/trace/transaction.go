@@ -14,6 +14,7 @@ type transaction struct {
 	facts  *fact // what was assumed where it began
 	// lent is set if a library began it for a callback, so that no line of opener is inside it.
 	lent bool
+	unit bool // it is pguow's
 }
 
 func (r *run) open(opener *frame, pools value, driver ir.Driver) value {
@@ -25,7 +26,7 @@ func (r *run) open(opener *frame, pools value, driver ir.Driver) value {
 // begin returns a new transaction on handle, or a savepoint.
 func (r *run) begin(callee *ir.Callee, handle value, lent bool) value {
 	pools := r.poolsOf(handle, callee.Class)
-	r.use(SecondTx, callee, pools)
+	r.use(SecondTx, callee, handle, pools)
 	if pools == nil {
 		inner := r.unwrap(handle)
 		switch {
@@ -41,7 +42,7 @@ func (r *run) begin(callee *ir.Callee, handle value, lent bool) value {
 		}
 	}
 	tx := r.open(r.top, pools, callee.Driver)
-	tx[0].tx.lent = lent
+	tx[0].tx.lent, tx[0].tx.unit = lent, lent && callee.Unit
 	return tx
 }
 
@@ -55,6 +56,9 @@ func (r *run) transact(callee *ir.Callee, handle, args value) {
 		return
 	}
 	tx := r.begin(callee, handle, true)
+	if callee.Unit {
+		ctx = r.unitContext(ctx)
+	}
 	if manager {
 		ctx = contextAround(ctx.join(tx))
 	}
@@ -128,11 +132,14 @@ func (r *run) outsideIsPool(o *object) bool {
 }
 
 // use reports a request for a connection, if an open transaction holds one of the same pool.
-func (r *run) use(kind Kind, callee *ir.Callee, pools value) {
+func (r *run) use(kind Kind, callee *ir.Callee, handle, pools value) {
 	for _, tx := range slices.Backward(r.state.open) {
 		sameDriver := tx.driver == callee.Driver || tx.driver == ir.AnyDriver || callee.Driver == ir.AnyDriver
 		for _, held := range tx.pools {
 			if slices.ContainsFunc(pools, func(pool *object) bool { return samePool(held, pool, sameDriver) }) {
+				if tx.unit && r.isAmbient(callee, handle) {
+					kind = ForeignContext
+				}
 				r.report(tx, Finding{Kind: kind, Last: callee.Label})
 				return
 			}
@@ -142,20 +149,22 @@ func (r *run) use(kind Kind, callee *ir.Callee, pools value) {
 
 // samePool takes two pools for one, unless they are plainly different.
 func samePool(a, b *object, sameDriver bool) bool {
+	// A handle that follows the context stands on another's pool, wherever it was made and whatever its driver.
+	ambient := a.node.HasAmbient() || b.node.HasAmbient()
 	switch {
 	case a == b && a.kind != kindUnknown:
 		return true
-	case a.kind == kindPool && b.kind == kindPool, siblings(a, b):
+	case a.kind == kindPool && b.kind == kindPool && !ambient, siblings(a, b):
 		return false
 	}
 	if same, known := a.node.SamePool(b.node); known {
 		return same
 	}
 	// A pool that was opened in this trace is none that was there before.
-	if a.kind == kindPool && b.isGiven() || b.kind == kindPool && a.isGiven() {
+	if !ambient && (a.kind == kindPool && b.isGiven() || b.kind == kindPool && a.isGiven()) {
 		return false
 	}
-	return sameDriver && a.namedAsReplica() == b.namedAsReplica()
+	return (sameDriver || ambient) && a.namedAsReplica() == b.namedAsReplica()
 }
 
 var replicaName = regexp.MustCompile(`(?i)(replica|standby|secondary|read(er|only)?_?(db|pool))s?(db|pool)?$`)

@@ -80,7 +80,7 @@ func (f *flow) declare(fn *ir.Func) {
 		for i, out := range in.Out {
 			switch {
 			case regs[out] != nil, in.Op == ir.OpNot, in.Op == ir.OpNonZero, in.Op == ir.OpIsOpened, in.Op == ir.OpNonEmpty:
-			case in.Op == ir.OpGlobal, in.Op == ir.OpField && in.Name != ir.Elements:
+			case in.Op == ir.OpGlobal, in.Op == ir.OpField && in.Name != ir.Elements && in.Name != ir.GormConn:
 				regs[out] = f.place(in.Name)
 			case in.Op == ir.OpField, in.Op == ir.OpLoad, in.Op == ir.OpInner, in.Op == ir.OpAssert && i == 0, in.Op == ir.OpCopy && len(in.In) == 1:
 				regs[out] = regs[in.In[0]]
@@ -157,7 +157,7 @@ func (f *flow) instr(fn *ir.Func, in *ir.Instr) {
 	regs := f.regs[fn]
 	switch in.Op {
 	case ir.OpBox:
-		f.add(regs[in.Out[0]], content{typ: in.Type, class: in.Class})
+		f.add(regs[in.Out[0]], content{typ: in.Type, class: in.Class, ambient: in.Type == ir.AmbientType})
 		if in.Class != ir.NoClass {
 			f.connect(regs[in.In[0]], edge{to: regs[in.Out[0]]})
 		}
@@ -242,6 +242,16 @@ func (f *flow) library(fn *ir.Func, in *ir.Instr) {
 		if in.Call.Class == ir.Either {
 			f.add(result, content{class: ir.Pool})
 		}
+		fallthrough
+	case ir.Wrap:
+		f.passAmbient(regs, in)
+	case ir.Follow:
+		f.add(result, content{class: ir.Pool, ambient: true})
+		f.watch(regs[in.In[0]], func(c content) {
+			if c.ambient = true; c.origin != nil {
+				f.add(result, c)
+			}
+		})
 	case ir.Derive, ir.Query:
 		f.connect(regs[in.In[in.Call.Handle]], edge{to: result})
 		if in.Call.Class == ir.Pool {
@@ -261,5 +271,16 @@ func (f *flow) library(fn *ir.Func, in *ir.Instr) {
 				}
 			})
 		}
+	}
+}
+
+// passAmbient makes a call's first result follow the context if any of its arguments does.
+func (f *flow) passAmbient(regs []*Node, in *ir.Instr) {
+	for _, arg := range in.In {
+		f.watch(regs[arg], func(c content) {
+			if c.ambient && c.typ == "" && len(in.Out) > 0 {
+				f.add(regs[in.Out[0]], c)
+			}
+		})
 	}
 }

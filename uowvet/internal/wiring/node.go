@@ -26,6 +26,8 @@ type content struct {
 	origin *origin
 	// fresh marks a pool that has been in no field or global, so a function that returns it opened it.
 	fresh bool
+	// ambient marks a handle that runs in the unit of each call's context.
+	ambient bool
 }
 
 // origin is a call that opens a pool: a library's, or one of a helper that returns the pool from within.
@@ -58,6 +60,11 @@ func (n *Node) has(match func(content) bool) bool {
 // HasPool reports whether a pool is seen to be put in n.
 func (n *Node) HasPool() bool {
 	return n.has(func(c content) bool { return c.class == ir.Pool })
+}
+
+// HasAmbient reports whether uow's Ambient, uowsql's DB or a client built on one is seen to be put in n.
+func (n *Node) HasAmbient() bool {
+	return n.has(func(c content) bool { return c.ambient })
 }
 
 // HasEither reports whether n is given a handle whose type does not say what it is.

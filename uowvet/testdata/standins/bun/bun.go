@@ -22,6 +22,7 @@ type Tx struct{ *sql.Tx }
 
 type SelectQuery struct{}
 
+func NewDB(db *sql.DB) *DB                                      { return &DB{db} }
 func (*DB) NewSelect() *SelectQuery                             { return nil }
 func (*DB) BeginTx(context.Context, *sql.TxOptions) (Tx, error) { return Tx{}, nil }
 func (*DB) RunInTx(context.Context, *sql.TxOptions, func(context.Context, Tx) error) error {

@@ -17,7 +17,12 @@ type DB struct {
 	Statement *Statement
 }
 
-func Open(string) (*DB, error)                   { return &DB{}, nil }
+type Dialector interface{ Name() string }
+
+type Session struct{ Context context.Context }
+
+func Open(Dialector) (*DB, error)                { return &DB{}, nil }
+func (db *DB) Session(*Session) *DB              { return db }
 func (db *DB) WithContext(context.Context) *DB   { return db }
 func (db *DB) Model(any) *DB                     { return db }
 func (db *DB) Select(string) *DB                 { return db }
