@@ -48,6 +48,9 @@ var (
 	withAvito      = contender{"avito", "go-transaction-manager", peer, clientCount, onPool(avito)}
 	withOptimistic = contender{"optimistic", "optimistic", ours, clientCount, onDB(optimisticUnit(retry.Policy{}))}
 
+	withGORM       = contender{"gorm", "GORM", peer, clientCount, openGORM}
+	withGORMInUnit = contender{"gorm-unit", "GORM in a unit", ours, clientCount, openGORMInUnit(false)}
+
 	withQueueNoLines = contender{"queue-no-lines", "Do with Queue, lines off", limit, clientCount, openDB(doQueue, false)}
 	withApplyNoLines = contender{"apply-no-lines", "Apply, lines off", limit, clientCount, openDB(apply, false)}
 
@@ -64,10 +67,12 @@ var (
 		withExec,
 		withApply,
 		withOptimistic,
+		withGORMInUnit,
+		{"gorm-wrapped", "GORM in a unit, wrapped", ours, clientCount, openGORMInUnit(true)},
 		withBeginFunc,
 		withAvito,
 		{"crdb", "crdbpgxv5", peer, clientCount, onPool(crdb)},
-		{"gorm", "GORM", peer, clientCount, openGORM},
+		withGORM,
 		{"bun", "bun", peer, clientCount, openBun},
 		{"unordered", "unordered locks, retry", peer, clientCount, openUnordered},
 		withTwoTrips,

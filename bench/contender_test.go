@@ -77,7 +77,7 @@ func TestContenders(t *testing.T) {
 	}
 	t.Run("the audit sees each fault", func(t *testing.T) { auditSeesEachFault(t, db) })
 	t.Run("round trips", func(t *testing.T) {
-		want := map[string]float64{"queue": 2, "limit-2": 2, "apply": 1, "limit-1": 1, "pgx": 6, "gorm": 6, "bun": 6}
+		want := map[string]float64{"queue": 2, "limit-2": 2, "apply": 1, "limit-1": 1, "pgx": 6, "gorm": 6, "gorm-unit": 5, "bun": 6}
 		for _, c := range everyone {
 			if want[c.name] == 0 {
 				continue

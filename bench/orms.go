@@ -11,6 +11,9 @@ import (
 	"gorm.io/driver/postgres"
 	"gorm.io/gorm"
 	"gorm.io/gorm/logger"
+
+	"github.com/pguow/pguow/uow"
+	"github.com/pguow/pguow/uowsql"
 )
 
 func openSQL(dsn string, size int, mode pgx.QueryExecMode) (*sql.DB, error) {
@@ -32,8 +35,7 @@ func openGORM(_ context.Context, dsn string, size int) (runner, func(), error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	db, err := gorm.Open(postgres.New(postgres.Config{Conn: pool}),
-		&gorm.Config{SkipDefaultTransaction: true, Logger: logger.Discard})
+	db, err := newGORM(pool)
 	if err != nil {
 		pool.Close()
 		return nil, nil, err
@@ -45,6 +47,39 @@ func openGORM(_ context.Context, dsn string, size int) (runner, func(), error) {
 				func(s statement) error { return tx.Exec(s.ormSQL, s.args...).Error })
 		})
 	}, func() { pool.Close() }, nil
+}
+
+func newGORM(pool *sql.DB) (*gorm.DB, error) {
+	return gorm.Open(postgres.New(postgres.Config{Conn: pool}), &gorm.Config{SkipDefaultTransaction: true, Logger: logger.Discard})
+}
+
+// openGORMInUnit declares the locks, and sends openGORM's writes through GORM on uowsql. With
+// wrapped, each is in a transaction of GORM's, as Create and Update are without SkipDefaultTransaction.
+func openGORMInUnit(wrapped bool) opener {
+	return func(ctx context.Context, dsn string, size int) (runner, func(), error) {
+		db, err := openUow(ctx, dsn, size)
+		if err != nil {
+			return nil, nil, err
+		}
+		pool := uowsql.OpenDB(db)
+		closeBoth := func() {
+			pool.Close()
+			db.Close()
+		}
+		client, err := newGORM(pool)
+		if err != nil {
+			closeBoth()
+			return nil, nil, err
+		}
+		write := func(ctx context.Context, _ *uow.Tx, s statement) error {
+			exec := func(session *gorm.DB) error { return session.Exec(s.ormSQL, s.args...).Error }
+			if wrapped {
+				return client.WithContext(ctx).Transaction(exec)
+			}
+			return exec(client.WithContext(ctx))
+		}
+		return func(ctx context.Context, j *job) error { return do(ctx, db, j, write) }, closeBoth, nil
+	}
 }
 
 // openBun uses the simple protocol, as bun's guide says for pgx: bun puts the values

@@ -18,13 +18,17 @@ func onDB(run func(context.Context, *uow.DB, *job) error) opener { return openDB
 // openDB can switch the lines off, as no user can, to show what they cost and what they buy.
 func openDB(run func(context.Context, *uow.DB, *job) error, lines bool) opener {
 	return func(ctx context.Context, dsn string, size int) (runner, func(), error) {
-		db, err := uow.Open(ctx, sized(dsn, size), uow.Config{Logger: slog.New(slog.DiscardHandler)})
+		db, err := openUow(ctx, dsn, size)
 		if err != nil {
 			return nil, nil, err
 		}
 		live.Of(db.Pool()).NoLines.Store(!lines)
 		return func(ctx context.Context, j *job) error { return run(ctx, db, j) }, db.Close, nil
 	}
+}
+
+func openUow(ctx context.Context, dsn string, size int) (*uow.DB, error) {
+	return uow.Open(ctx, sized(dsn, size), uow.Config{Logger: slog.New(slog.DiscardHandler)})
 }
 
 func doQueue(ctx context.Context, db *uow.DB, j *job) error {

@@ -57,6 +57,15 @@ func TestVerdictsUseTheFastestPeerAndNotTheLimit(t *testing.T) {
 	}
 }
 
+func TestGORMInAUnitIsHeldAgainstGORM(t *testing.T) {
+	for name, met := range map[string]bool{"transfer-10000/loopback": true, "transfer-10000/1ms": false} {
+		got := staged(name, map[string]float64{"gorm-unit": 90, "gorm": 100, "pgx": 200}).verdicts()
+		if len(got) != 1 || got[0].met != met {
+			t.Errorf("%s: got %+v, want one verdict with met=%v", name, got, met)
+		}
+	}
+}
+
 func TestWritingThePageReplacesOnlyTheFigures(t *testing.T) {
 	original, err := os.ReadFile(filepath.Join("..", "docs", pageFile))
 	must(t, err)

@@ -39,6 +39,8 @@ func (f findings) verdicts() []verdict {
 	compare("`Apply` against the fastest peer", 8, withApply, outcome.fastestPeer, func(o outcome) bool { return o.name == "transfer-4/1ms" })
 	compare("`Do` with `Exec` is never slower", 1, withExec, just(withBeginFunc), func(outcome) bool { return true })
 	compare("The optimistic path is never slower", 1, withOptimistic, just(withBeginFunc), func(o outcome) bool { return o.work.name == "transfer-10000" })
+	compare("GORM in a unit against its own `Transaction`, 1 ms added", 1, withGORMInUnit, just(withGORM), in("1ms"))
+	compare("GORM in a unit against its own `Transaction`, loopback", 0.85, withGORMInUnit, just(withGORM), in("loopback"))
 	compare("`Do` with `Queue` is near the limit", 0.9, withQueue, just(withTwoTrips), func(o outcome) bool { return !o.fsync })
 
 	for _, o := range f.ofKind(contest) {
