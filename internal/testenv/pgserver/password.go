@@ -11,9 +11,9 @@ import (
 
 // scramVerifier returns the form in which the server stores a password. A
 // random password needs no stretching, and the usual 4096 rounds would slow
-// every connection, so it has one round.
+// every connection, so it has the fewest that lib/pq accepts.
 func scramVerifier(password string) (string, error) {
-	const rounds = 1
+	const rounds = 1000
 	salt := []byte(rand.Text())
 	salted, err := pbkdf2.Key(sha256.New, password, salt, rounds, sha256.Size)
 	if err != nil {
