@@ -357,7 +357,9 @@ func TestMaxConcurrentIsABulkhead(t *testing.T) {
 
 	report := uow.Options{Name: "report", MaxConcurrent: 2}
 	release := kit.Hold(t, f.dsn, jams["one row"].hold)
-	wait := kit.Go(func() error { return errors.Join(kit.Parallel(crowdSize, func(int) error { return f.add(report, 1) })...) })
+	wait := kit.Go(func() error {
+		return errors.Join(kit.Parallel(crowdSize, func(int) error { return f.add(report, 1) })...)
+	})
 	eventually(t, "all but two wait for their turn", func() bool { return f.blocked() == 2 && live.Of(f.Pool()).Waiters.Load() == crowdSize-2 })
 	kit.Equal(t, "connections in use", f.Pool().Stat().AcquiredConns(), 2)
 	kit.OK(t, f.addTo(40))

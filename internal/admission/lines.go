@@ -231,13 +231,13 @@ func (ls *Lines) advance(l *line) {
 // that wants two hot keys might never find both free.
 func (ls *Lines) bounce(t *Ticket) {
 	if t.bounces++; t.bounces >= 2 && t.in.contended() && t.in.moved.After(t.tried) {
-		ls.sendVisiting(t)
+		ls.sendVisiting(t, min(shortVisit<<min(t.bounces, 8), longVisit))
 	}
 }
 
-// sendVisiting gives t a turn to wait on the server briefly, with no seat. One ticket at a time does.
-func (ls *Lines) sendVisiting(t *Ticket) {
-	if !t.restless {
+// sendVisiting gives t a turn to wait on the server for limit, with no seat. One ticket at a time does.
+func (ls *Lines) sendVisiting(t *Ticket, limit time.Duration) {
+	if t.visitLimit = limit; !t.restless {
 		t.restless, ls.restless = true, append(ls.restless, t)
 	}
 }

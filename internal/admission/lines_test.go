@@ -144,8 +144,8 @@ func TestAUnitWithManyHotKeysDoesNotStarve(t *testing.T) {
 				w.claim(1, false)
 				background(job{Keys: []int64{1}}, 5)
 			}
-			for key, work := range []time.Duration{30, 47, 71} {
-				background(job{Keys: []int64{int64(key) + 2}, Work: work * time.Millisecond}, 3)
+			for key, work := range []int{30, 47, 71} {
+				background(job{Keys: []int64{int64(key) + 2}, Work: time.Duration(work) * time.Millisecond}, 3)
 			}
 			wantWithin(t, "a unit that wants three hot keys", w.takes(t, job{Keys: []int64{2, 3, 4}}), 3*time.Second)
 		})
@@ -194,7 +194,7 @@ func TestUnitsThatAreStuckElsewhereDoNotHoldAKey(t *testing.T) {
 			}
 			return nil
 		})
-		wantWithin(t, "300 units of two round trips", time.Since(started), 300*3*roundTrip)
+		wantWithin(t, "300 units of two round trips", time.Since(started), 900*roundTrip)
 	})
 }
 
@@ -243,6 +243,13 @@ func TestWhatEndsAWaitInLine(t *testing.T) {
 			kit.Is(t, err, failure.ErrPoolExhausted)
 			kit.Says(t, err, "line for a lock on t", `behind unit "job"`)
 			kit.Equal(t, "the wait", time.Since(started), acquireTimeout)
+		})
+	})
+	t.Run("one-trip units that only lack a connection meet no lock timeout", func(t *testing.T) {
+		inWorld(t, 2, func(t *testing.T, w *world, _ func(job, int)) {
+			kit.OK(t, errors.Join(kit.Parallel(20, func(int) error {
+				return w.run(t.Context(), job{Keys: []int64{1}, OneTrip: true}, roundTrip/4, acquireTimeout)
+			})...))
 		})
 	})
 	t.Run("the context", func(t *testing.T) {

@@ -89,7 +89,7 @@ func (ls *Lines) due(now time.Time, visit bool) (surveys map[key]*survey, crowde
 	}
 	if neglected != nil {
 		neglected.visited = now
-		ls.sendVisiting(neglected.waiters[0])
+		ls.sendVisiting(neglected.waiters[0], shortVisit)
 	}
 	return surveys, len(ls.crowded)
 }
@@ -132,7 +132,7 @@ func (ls *Lines) conduct(scout context.Context, s *survey) {
 // nudge lets the head of a line whose key is free try for it, whoever seemed to be in the way.
 func (ls *Lines) nudge(l *line) {
 	if len(l.waiters) > 0 && ls.holdsBack(l, l.waiters[0]) {
-		ls.sendVisiting(l.waiters[0])
+		ls.sendVisiting(l.waiters[0], shortVisit)
 	}
 }
 

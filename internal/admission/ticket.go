@@ -49,6 +49,7 @@ type Ticket struct {
 	invited          bool // it has had its turn in a line
 	restless         bool
 	bounces          int
+	visitLimit       time.Duration
 
 	in                        *line
 	index                     int // among its waiters
@@ -106,7 +107,7 @@ type Patience struct {
 const (
 	glance     = 10 * time.Millisecond // enough for a lock that nobody holds
 	hotKeyWait = 100 * time.Millisecond
-	firstVisit = 25 * time.Millisecond // it doubles with each bounce
+	shortVisit = 20 * time.Millisecond // it doubles with each bounce
 	longVisit  = 400 * time.Millisecond
 )
 
@@ -129,7 +130,7 @@ func (t *Ticket) Arrive() (_ Patience, ok bool) {
 	case t.seated: // the time in line counts, but a run of short waits would flood the server's log
 		return Patience{Limit: max(limit-time.Since(t.stillSince), limit/2)}, true
 	case t.visiting:
-		return t.hurried(false, min(firstVisit<<min(t.bounces, 8), longVisit)), true
+		return t.hurried(false, t.visitLimit), true
 	case !t.invited && slices.ContainsFunc(t.lines, (*line).contended):
 		t.finish()
 		t.advance()

@@ -69,6 +69,9 @@ func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 		return left, nil
 	}
 	waited, still := time.Since(t.joined), time.Since(latest(t.joined, l.moved))
+	if !l.contended() { // it waits for an idle connection, and for no lock
+		still = 0
+	}
 	if limit := t.lockTimeout(); limit > 0 {
 		if left = limit - still; left <= 0 {
 			timeout := &pgconn.PgError{Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: "55P03", Message: "lock timeout"}

@@ -107,7 +107,7 @@ func (w *world) countPatient(n int) {
 	w.mostPatient = max(w.mostPatient, w.patient)
 }
 
-// lock is the opening round trip.
+// lock is the first half of the opening round trip.
 func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience) (locked uint32, release func(), err error) {
 	var releases []func()
 	release = func() {
@@ -116,7 +116,6 @@ func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience) (locked u
 		}
 	}
 	time.Sleep(roundTrip / 2)
-	defer time.Sleep(roundTrip / 2)
 	if p == (Patience{}) {
 		w.countPatient(1)
 		defer w.countPatient(-1)
@@ -230,6 +229,7 @@ func (w *world) try(ctx context.Context, t *Ticket, j job) (stepOut bool, err er
 	if j.OneTrip {
 		release()
 	}
+	time.Sleep(roundTrip / 2)
 	if stepOut, err = t.answered(Answer{Plan: j.plan(), Err: err, Hurried: patience.Limit > 0}, locked); stepOut || err != nil || j.OneTrip {
 		return stepOut, err
 	}

@@ -40,12 +40,9 @@ func (h MissingHandle) missing() MissingHandle { return h }
 
 // MissingIn returns what is behind the first lockorder.MissingError in err's tree, if any.
 func MissingIn(err error) (table, message string) {
-	type hiding interface {
-		error
-		missing() MissingHandle
-	}
-	if e, ok := errors.AsType[hiding](err); ok {
-		return e.missing().table, e.missing().message
+	var found interface{ missing() MissingHandle }
+	if errors.As(err, &found) {
+		return found.missing().table, found.missing().message
 	}
 	return "", ""
 }

@@ -21,6 +21,9 @@ type Conn struct {
 	encoder pgx.ExtendedQueryBuilder
 	tracers []pgx.QueryTracer // those that see no batches
 
+	batch    batch
+	listener *listener
+
 	heard     time.Time
 	cancelled bool
 	tagged    int // statements that were given a tag
@@ -108,6 +111,8 @@ func (c *Conn) Rollback(ctx context.Context) {
 // Reset leaves the connection fit for its next user, or closed.
 func (c *Conn) Reset(ctx context.Context) {
 	c.Tag, c.sending = "", 0
+	c.stopListening()
+	c.batch.forget()
 	if c.Rollback(ctx); c.cancelled {
 		c.Close(ctx)
 	}

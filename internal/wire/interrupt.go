@@ -15,16 +15,47 @@ func (c *Conn) SendAndListen(ctx context.Context, steps []Step) Report {
 	if ctx.Done() == nil {
 		return c.Send(ctx, steps)
 	}
-	if err := ctx.Err(); err != nil {
-		return Report{Left: len(steps), Err: err, Unsent: true}
+	if c.listener == nil || c.listener.done != ctx.Done() {
+		c.stopListening()
+		l := &listener{done: ctx.Done()}
+		c.listener, l.stop = l, context.AfterFunc(ctx, func() {
+			if l.state.Swap(ended) == inFlight {
+				c.interrupt(&l.answered)
+			}
+		})
 	}
-	var answered atomic.Bool
-	stop := context.AfterFunc(ctx, func() { c.interrupt(&answered) })
+	l := c.listener
+	if ctx.Err() != nil || !l.state.CompareAndSwap(atRest, inFlight) {
+		return Report{Left: len(steps), Err: ctx.Err(), Unsent: true}
+	}
 	defer func() {
-		answered.Store(true)
-		c.cancelled = !stop() || c.cancelled
+		if !l.state.CompareAndSwap(inFlight, atRest) {
+			c.cancelled = true
+			l.answered.Store(true)
+		}
 	}()
 	return c.Send(context.WithoutCancel(ctx), steps)
+}
+
+// listener watches one context for all the round trips that are made with it.
+type listener struct {
+	done     <-chan struct{}
+	stop     func() bool
+	state    atomic.Int32
+	answered atomic.Bool // the round trip that was in flight when the context ended
+}
+
+const (
+	atRest = iota
+	inFlight
+	ended
+)
+
+func (c *Conn) stopListening() {
+	if c.listener != nil {
+		c.listener.stop()
+		c.listener = nil
+	}
 }
 
 // interrupt repeats its request, since the server drops one that comes between statements.

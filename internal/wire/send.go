@@ -114,14 +114,8 @@ func (c *Conn) trip(ctx context.Context, steps []Step) Report {
 // Start sends what SendAhead has left, and reads the answers up to the first Direct step.
 // Unless that fails, the caller reads the rest, closes the results and calls Finished.
 func (c *Conn) Start(ctx context.Context, steps []Step) (pgx.BatchResults, Report) {
-	queries := make([]pgx.QueuedQuery, len(steps))
-	batch := pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, len(steps))}
-	for i, s := range steps {
-		queries[i].SQL, queries[i].Arguments = s.SQL, s.Args
-		batch.QueuedQueries[i] = &queries[i]
-	}
 	c.sending++
-	results := c.Pgx.SendBatch(ctx, &batch)
+	results := c.Pgx.SendBatch(ctx, c.batch.of(steps))
 	c.sending--
 	idle := !c.Pgx.PgConn().IsBusy() && !c.Pgx.IsClosed() // so it awaits no answer
 
