@@ -4,6 +4,8 @@ import (
 	"context"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
+
 	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/uow"
 )
@@ -43,12 +45,18 @@ func TestAQueuedFailureBelongsToTheUnitThatQueuedIt(t *testing.T) {
 	})
 }
 
-func TestASavepointDoesNotMendAQueueLostToAPanic(t *testing.T) {
+func TestASavepointMendsAPanicInPgxWhereTheConnectionSurvives(t *testing.T) {
 	inEveryMode(t, uow.Config{Retry: noRetries}, func(t *testing.T, f *fixture) {
-		kit.Says(t, f.do(func(ctx context.Context, tx *uow.Tx) error {
+		err := f.do(inTurn(noting("outer"), func(ctx context.Context, tx *uow.Tx) error {
 			defer func() { _ = recover() }()
-			return tx.Do(ctx, plain, inTurn(noting("a"), executing(noteSQL, explosive{})))
-		}), "lost to a panic")
-		f.wantNotes()
+			return tx.Do(ctx, plain, inTurn(executing("SELECT 1"), noting("inner"), executing(noteSQL, explosive{})))
+		}))
+		if f.Pool().Config().ConnConfig.DefaultQueryExecMode < pgx.QueryExecModeExec { // these encode inside an open pipeline
+			kit.Says(t, err, "lost to a panic")
+			f.wantNotes()
+			return
+		}
+		kit.OK(t, err)
+		f.wantNotes("outer")
 	})
 }

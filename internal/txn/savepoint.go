@@ -125,7 +125,8 @@ func (t *Txn) Undo(ctx context.Context, sp *Savepoint) (mended bool) {
 			t.queued++
 		}
 	}
-	doomed := sp.sent && !sp.set || t.first != nil && (t.conn.Status() == outcome.Closed || !outcome.Contained(t.first))
+	unusable := t.conn.Status() == outcome.Closed || t.conn.Pgx.PgConn().IsBusy() // as a panic can leave it
+	doomed := sp.sent && !sp.set || t.first != nil && (unusable || !outcome.Contained(t.first))
 	if doomed {
 		t.first = cmp.Or(t.first, errUnsent)
 	} else {

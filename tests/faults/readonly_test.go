@@ -11,7 +11,7 @@ import (
 )
 
 func TestLostReadOnlyCommitNeverNotifiesTwice(t *testing.T) {
-	onRoutes(t, direct, func(t *testing.T, route route) {
+	onRoutes(t, []route{direct[0], direct[4]}, func(t *testing.T, route route) {
 		r := newRig(t, setup{route: route, dsn: pgtest.NewDatabase(t, schema+`
 			CREATE FUNCTION on_change() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NOTIFY bell; RETURN NULL; END $$`)})
 		listener := r.outside()

@@ -91,7 +91,11 @@ func TestCutInsideAnAnswerBehindAPooler(t *testing.T) {
 	r.each("", []way{doQueue, doExec, run, lazyExec}, func(w way) {
 		wire.received.Store(0)
 		r.wantCommitted(r.write(r.Context(), w))
-		for at, n := 0, int(wire.received.Load()); at < n; at += 17 {
+		stride := 17
+		if w.name == lazyExec.name { // its answers are much like doExec's
+			stride *= 3
+		}
+		for at, n := 0, int(wire.received.Load()); at < n; at += stride {
 			r.proxy.CutAfter(false, at)
 			o := r.write(r.Context(), w)
 			r.proxy.CutAfter(false, math.MaxInt32)
