@@ -25,7 +25,7 @@ type attempt struct {
 
 	txn          txn.Txn // its Turn guards the fields of this block, and is taken before mu
 	lease        admission.Lease
-	found        []locks.Request // locks asked for on the way, which a restart declares
+	found        []locks.Found // locks asked for on the way, which a restart declares
 	largeObjects pgx.Tx
 
 	mu           sync.Mutex // guards the fields of this block, each Tx's done, and the unit's hooks
@@ -35,7 +35,7 @@ type attempt struct {
 
 func (u *unit) newAttempt(ctx context.Context) *attempt {
 	a := &attempt{unit: u, number: u.watch.Attempts()}
-	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.tagFor(u.settings, "")}
+	a.root = Tx{attempt: a, ctx: ctx, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.settings.Tag("")}
 	a.current = &a.root
 	return a
 }
@@ -46,7 +46,6 @@ func (a *attempt) call(ctx context.Context) error {
 	u.watch.Pool.Callbacks.Add(1)
 	defer u.watch.Pool.Callbacks.Add(-1)
 	u.watch.Opened()
-	u.last.called = true
 	returned := a.callAll(ctx)
 	first := a.txn.Err()
 	own, err := outcome.Weigh(returned, first, u.policy.Also)
