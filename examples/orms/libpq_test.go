@@ -5,13 +5,16 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"testing"
 
 	"github.com/lib/pq"
 
+	"github.com/pguow/pguow/internal/failure"
 	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/retry"
+	"github.com/pguow/pguow/uow"
 	"github.com/pguow/pguow/uowtest"
 )
 
@@ -79,4 +82,18 @@ func TestErrorsOfLibPQ(t *testing.T) {
 		kit.Equal(t, fmt.Sprint("attempts after ", doubt), attempts(doubt), 1)
 		kit.Equal(t, fmt.Sprint("a deadlock joined to ", doubt), retry.Classify(errors.Join(raise("40P01"), doubt)), retry.None)
 	}
+}
+
+func TestUnitDoesNotTakeADeadlockOfLibPQForItsOwn(t *testing.T) {
+	t.Parallel()
+	db := uowtest.Open(t, "", uow.Config{Retry: retry.Policy{MaxAttempts: 2}})
+	deadlock, attempts := &pq.Error{Code: "40P01", Message: "a private value"}, 0
+	err := db.Do(t.Context(), uow.Options{}, func(_ context.Context, tx *uow.Tx) error {
+		attempts = tx.Attempt()
+		return deadlock
+	})
+	kit.Is(t, err, deadlock)
+	kit.Equal(t, "attempts", attempts, 2)
+	kit.Equal(t, "it advises on the unit's locks", strings.Contains(err.Error(), "Options.Locks"), false)
+	kit.Equal(t, "the log may quote it", strings.Contains(failure.Loggable(err), deadlock.Message), false)
 }

@@ -28,8 +28,10 @@ func (r *run) inUnit(callee *ir.Callee, args []value) bool {
 	return ctx.has(kindUnknown) || r.marked(ctx)
 }
 
+// marked reports whether the callback's context may be reached from values.
+// A caller that hands over the transaction may have put it in any argument.
 func (r *run) marked(values ...value) bool {
-	return r.reach(func(o *object) bool { return o.kind == kindUnit }, values...)
+	return r.reach(func(o *object) bool { return o.kind == kindUnit || r.handed && o.isGiven() }, values...)
 }
 
 // joinUnit turns a call on a handle that follows the context into one on the unit's connection.

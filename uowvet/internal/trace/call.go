@@ -191,9 +191,10 @@ func (r *run) repeatOf(fn *ir.Func, inputs []value) repeat {
 			key.inputs += maphash.Comparable(seed, o.kind) ^ maphash.Comparable(seed, o.node)
 		}
 		r.reach(func(o *object) bool {
-			if o.kind == kindClosure || o.kind == kindTx {
+			switch o.kind {
+			case kindClosure, kindTx:
 				key.inputs += maphash.Comparable(seed, o.fn)
-			} else if o.kind == kindUnit {
+			case kindUnit:
 				key.inputs++
 			}
 			return false

@@ -74,9 +74,6 @@ func (r *run) start(fn *ir.Func) {
 			args[i] = r.open(f, unknown, ir.AnyDriver)
 			args[i][0].tx.unit = true // or a part of one
 		}
-		if r.handed && param.Type == "context.Context" {
-			args[i][0].holds = r.unitMark
-		}
 	}
 	r.execute(f, args, r.outsideCaptures(fn))
 	r.leavesOpen = len(r.state.open) > 0
