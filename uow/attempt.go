@@ -21,6 +21,7 @@ import (
 type attempt struct {
 	unit   *unit
 	number int
+	from   *admission.Pool
 	root   Tx
 	ticket admission.Ticket
 
@@ -36,7 +37,7 @@ type attempt struct {
 }
 
 func (u *unit) newAttempt(ctx context.Context) *attempt {
-	a := &attempt{unit: u, number: u.watch.Attempts()}
+	a := &attempt{unit: u, number: u.watch.Attempts(), from: &u.db.main}
 	a.root = Tx{attempt: a, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.settings.Tag("")}
 	a.root.setContext(ctx)
 	a.current = &a.root
@@ -48,6 +49,10 @@ func (a *attempt) call() error {
 	u := a.unit
 	u.watch.Pool.Callbacks.Add(1)
 	defer u.watch.Pool.Callbacks.Add(-1)
+	if a.onReplica() {
+		a.from.Live.Callbacks.Add(1)
+		defer a.from.Live.Callbacks.Add(-1)
+	}
 	u.watch.Opened()
 	returned := a.callAll()
 	first := a.txn.Err()

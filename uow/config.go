@@ -40,7 +40,7 @@ type Config struct {
 	Settings func(context.Context) (map[string]string, error)
 	// Retry is the policy of units that bring none.
 	Retry retry.Policy
-	// ReadPool is an optional second pool or replica for [Work].Read. The caller closes it.
+	// ReadPool is an optional second pool or replica for [Work].Read and [Options].Replica. The caller closes it.
 	ReadPool *pgxpool.Pool
 	// OnHookError receives the error or panic of a hook. Default: log it, without the text
 	// of a database error, which can quote arguments.
@@ -91,6 +91,10 @@ type Options struct {
 	// MaxConcurrent is the most outermost units of this Name that hold a connection. The others
 	// wait, holding nothing, within AcquireTimeout. Zero is no limit.
 	MaxConcurrent int
+	// Replica runs a ReadOnly unit on the Config's ReadPool, where it may see stale rows. If it fails there,
+	// even with its callback's own error after a statement, it runs again on the main pool, whatever
+	// the retry policy. So does a unit that takes a lock. Inside a larger unit, Replica changes nothing.
+	Replica bool
 }
 
 func (o Options) check() error {
@@ -99,6 +103,8 @@ func (o Options) check() error {
 		return errors.New("the name holds a NUL byte or is not UTF-8: use plain text")
 	case o.Isolation != "" && strictness(o.Isolation) == 0:
 		return fmt.Errorf("%q is no isolation level: use one of pgx's, such as pgx.Serializable", o.Isolation)
+	case o.Replica && !o.ReadOnly:
+		return errors.New("a Replica cannot write: set ReadOnly too, or drop Replica")
 	case o.MaxConcurrent < 0:
 		return fmt.Errorf("MaxConcurrent is %d: use a positive limit, or 0 for none", o.MaxConcurrent)
 	}

@@ -43,6 +43,9 @@ func (a *attempt) plan(ctx context.Context, requests []locks.Request, readOnly b
 	if err != nil {
 		return nil, err
 	}
+	if a.onReplica() && len(plan) > 0 {
+		return nil, a.txn.Fail(errLockOnReplica)
+	}
 	scope := a.txn.Scope(a.current.scope)
 	due := a.unit.learned.Due(scope, a.found)
 	bare := make([]locks.Request, len(requests))

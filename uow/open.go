@@ -23,6 +23,9 @@ func (a *attempt) open(ctx context.Context) error {
 			LockTimeout: u.limits().Lock, AcquireTimeout: u.db.config.AcquireTimeout,
 		}, plan)
 	}
+	if u.options.Replica && len(plan) == 0 && u.mayUseReplica(ctx) {
+		a.from = &u.db.read
+	}
 	for {
 		if stepOut, err := a.connect(ctx, plan); !stepOut {
 			return u.learned.Review(err)
@@ -50,11 +53,15 @@ func (a *attempt) connect(ctx context.Context, plan locks.Plan) (stepOut bool, e
 	if err := a.ticket.Wait(ctx); err != nil {
 		return false, err
 	}
-	if a.lease, err = u.acquire(ctx, u.db.main, &a.ticket); err != nil {
+	if a.lease, err = u.acquire(ctx, *a.from, &a.ticket); err != nil {
+		if a.fallsBack(ctx, err) {
+			a.from = &u.db.main
+			return a.connect(ctx, plan)
+		}
 		return false, err
 	}
 	a.lease.Tag = a.root.tag
-	u.watch.Connected(a.lease.Conn)
+	u.watch.Connected(a.lease.Conn, a.from.Live)
 	patience, ok := a.ticket.Arrive()
 	if !ok {
 		return true, nil
@@ -62,7 +69,7 @@ func (a *attempt) connect(ctx context.Context, plan locks.Plan) (stepOut bool, e
 	if patience.Try {
 		plan.Try()
 	}
-	a.txn.Init(a.lease.Conn, u.db.main.Pgx, setting.Opening{
+	a.txn.Init(a.lease.Conn, a.from.Pgx, setting.Opening{
 		Isolation: u.options.Isolation, ReadOnly: u.options.ReadOnly, Limits: u.limits(), Settings: u.settings, Hurry: patience.Limit,
 	}, &u.watch)
 	switch {

@@ -30,14 +30,13 @@ type Reader interface {
 	CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error)
 }
 
-// read runs the read phase. A replica may lag, so only a first try goes there,
-// and not from the callback of a unit that holds one of that pool's connections.
+// read runs the read phase.
 func (u *unit) read(ctx context.Context) error {
 	if u.job.read == nil {
 		return nil
 	}
 	ctx = u.watch.EnterStep(ctx, live.Reading)
-	if u.db.read.Pgx != nil && u.watch.Attempts() == 1 && !admission.InCallback(ctx, u.db.read.Live) {
+	if u.mayUseReplica(ctx) {
 		r := &reader{unit: u, from: u.db.read}
 		if err := r.run(ctx); err == nil || !r.used || ctx.Err() != nil {
 			return err

@@ -33,6 +33,7 @@ type unit struct {
 type result struct {
 	hooks      hookList
 	callersOwn bool // the error is the caller's, not ours
+	fallBack   bool // it failed on the replica
 	unknown    bool // nobody knows whether it committed
 }
 
@@ -87,7 +88,7 @@ func (u *unit) watchedAttempt(ctx context.Context) (again bool, err error) {
 	err = failure.ErrAbandoned
 	defer func() { err = u.watch.EndAttempt(ctx, err) }()
 	if err := u.attempt(ctx); err != errRehearsed { //nolint:errorlint // never wrapped
-		return false, err
+		return u.last.fallBack, err
 	}
 	return true, nil
 }
@@ -98,7 +99,10 @@ func (u *unit) attempt(ctx context.Context) (err error) {
 		return err
 	}
 	a := u.newAttempt(ctx)
-	defer func() { err = a.release(ctx, err) }()
+	defer func() {
+		err = a.release(ctx, err)
+		u.last.fallBack = a.fallsBack(ctx, err)
+	}()
 	if err := a.open(ctx); err != nil || u.job.isApply() {
 		return err
 	}

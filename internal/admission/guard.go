@@ -129,14 +129,14 @@ func enclosing(ctx context.Context, pool *live.Pool, fits func(live.Phase) bool)
 			return c.Unit
 		}
 	}
-	mark := live.OnStack(func(m *live.Mark) bool { return m.Unit != nil && m.Unit.Pool == pool && fits(m.Unit.State().Phase) })
+	mark := live.OnStack(func(m *live.Mark) bool { return m.Unit != nil && m.Unit.Uses(pool) && fits(m.Unit.State().Phase) })
 	if mark == nil {
 		return nil
 	}
 	return mark.Unit
 }
 
-// UnitContext carries a unit, under the key of its pool.
+// UnitContext carries a unit, under the key of each pool that it uses.
 type UnitContext struct {
 	context.Context
 	Unit *live.Unit
@@ -144,7 +144,7 @@ type UnitContext struct {
 
 // Value implements [context.Context].
 func (c *UnitContext) Value(key any) any {
-	if key == any(c.Unit.Pool) {
+	if pool, ok := key.(*live.Pool); ok && c.Unit.Uses(pool) {
 		return c
 	}
 	return c.Context.Value(key)

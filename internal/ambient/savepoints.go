@@ -17,6 +17,7 @@ import (
 // Unit is the handle of a callback. The turn is held for all of its own methods but Fail.
 type Unit interface {
 	querier.Handle
+	querier.Connected
 	// Fail dooms the transaction, or its innermost savepoint, and returns err.
 	Fail(err error) error
 	// Savepoints returns those of the whole transaction.
@@ -103,6 +104,11 @@ func Run(ctx context.Context, u Unit, statement sqltext.Savepoint) error {
 		return err
 	}
 	defer u.Turn().Unlock()
+	if n, ok := u.(*Nested); ok {
+		if err := n.check(); err != nil {
+			return err
+		}
+	}
 	if statement.Verb == sqltext.Set {
 		return push(ctx, u, &mark{name: statement.Name}, pgx.TxOptions{})
 	}

@@ -79,7 +79,7 @@ func (s Stack) String() string {
 const module = "github.com/pguow/pguow/"
 
 var libraries = []string{
-	module + "uow.", module + "optimistic.", module + "lockorder.", module + "retry.", module + "hooks.", module + "internal/",
+	module + "uow.", module + "uowsql/", module + "optimistic.", module + "lockorder.", module + "retry.", module + "hooks.", module + "internal/",
 	"github.com/jackc/", "github.com/georgysavva/scany/", "database/sql.", "runtime.", "testing.", "sync.", "golang.org/x/sync/",
 }
 

@@ -72,6 +72,9 @@ func (u *Unit) State() State {
 	return u.state
 }
 
+// Uses reports whether pool is the unit's own, or one whose connection it holds.
+func (u *Unit) Uses(pool *Pool) bool { return pool == u.Pool || pool == u.State().Holds }
+
 // Update changes the state.
 func (u *Unit) Update(change func(*State)) {
 	u.mu.Lock()

@@ -77,8 +77,8 @@ func (u *Unit) logSlow() {
 }
 
 // Connected is Took for the connection of the attempt's transaction.
-func (u *Unit) Connected(conn *wire.Conn) {
-	u.report.Connected(u.Took(u.Pool).Sub(u.asked))
+func (u *Unit) Connected(conn *wire.Conn, pool *live.Pool) {
+	u.report.Connected(u.Took(pool).Sub(u.asked))
 	pg := conn.Pgx.PgConn()
 	u.Update(func(s *live.State) {
 		s.Phase, s.PID, s.XID = live.Opening, pg.PID(), "" // a pooler makes up this pid; Identified corrects it

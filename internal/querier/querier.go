@@ -30,6 +30,9 @@ type Handle interface {
 	Settle(ctx context.Context, err error, skipped bool) error
 }
 
+// Connected is a Handle that has its connection before a statement. The turn is held.
+type Connected interface{ Conn() *wire.Conn }
+
 // Statement is what a handle needs to know about a caller's SQL.
 type Statement struct {
 	SQL    string // of a batch, its statements in one string; empty for a copy
@@ -125,6 +128,9 @@ func (q Querier) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, 
 		return failedRows(err), err
 	}
 	defer q.Handle.Turn().Unlock()
+	if h, ok := q.Handle.(Connected); ok {
+		args = h.Conn().TrimFormats(sql, args)
+	}
 	s, err := q.start(ctx, sql, args)
 	if err != nil {
 		return failedRows(err), err

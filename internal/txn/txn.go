@@ -85,6 +85,9 @@ func (t *Txn) Isolation() pgx.TxIsoLevel {
 	return t.opening.Isolation
 }
 
+// Used reports whether anything has been sent, or has failed.
+func (t *Txn) Used() bool { return t.opening.Begun() || t.Err() != nil }
+
 // Fail dooms the transaction, or its innermost savepoint, and returns err.
 func (t *Txn) Fail(err error) error {
 	t.mu.Lock()

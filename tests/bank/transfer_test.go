@@ -161,8 +161,9 @@ var styles = map[string]style{
 			return nil
 		})
 	},
-	"Inner": inParts(false),
-	"Join":  inParts(true),
+	"uowsql": throughDatabaseSQL,
+	"Inner":  inParts(false),
+	"Join":   inParts(true),
 	applyStyle: func(ctx context.Context, db *uow.DB, t transfer, _ func(*uow.Tx)) error {
 		return db.Apply(ctx, t.locked(), uow.SQL(recordSQL, t.row()...), uow.SQL(addSQL, t.Target, t.Cents), uow.SQL(addSQL, t.Source, -t.Cents))
 	},
