@@ -20,6 +20,8 @@ type Unit interface {
 	querier.Connected
 	// Fail dooms the transaction, or its innermost savepoint, and returns err.
 	Fail(err error) error
+	// Check says why nothing more may be sent, if so.
+	Check(ctx context.Context) error
 	// Savepoints returns those of the whole transaction.
 	Savepoints() *Savepoints
 	// Push sets a savepoint. One that is bounded counts towards the limit on nesting.
@@ -126,6 +128,9 @@ func Run(ctx context.Context, u Unit, statement sqltext.Savepoint) error {
 			return err
 		}
 		return push(context.WithoutCancel(ctx), u, &mark{name: m.name}, pgx.TxOptions{}) // ROLLBACK TO leaves it in place
+	}
+	if err := u.Check(ctx); err != nil && statement.Verb == sqltext.Release {
+		return err
 	}
 	return u.Fail(&pgconn.PgError{
 		Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: "3B001", Message: fmt.Sprintf("savepoint %q does not exist", statement.Name),
