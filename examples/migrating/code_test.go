@@ -101,31 +101,3 @@ func isCheckViolation(err error) bool {
 	pgErr, ok := errors.AsType[*pgconn.PgError](err)
 	return ok && pgErr.Code == "23514"
 }
-
-// dbtx is what the repositories ask of a pool or a transaction.
-type dbtx interface {
-	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
-}
-
-type manager struct{ db *uow.DB }
-
-type txKey struct{}
-
-// Do joins the transaction in ctx, or starts one.
-func (m manager) Do(ctx context.Context, fn func(context.Context) error) error {
-	var r uow.Runner = m.db
-	if tx, ok := ctx.Value(txKey{}).(*uow.Tx); ok {
-		r = tx
-	}
-	return r.Do(ctx, uow.Options{Name: "legacy"}, func(ctx context.Context, tx *uow.Tx) error {
-		return fn(context.WithValue(ctx, txKey{}, tx))
-	})
-}
-
-// Conn is what a repository runs its statements on.
-func (m manager) Conn(ctx context.Context) dbtx {
-	if tx, ok := ctx.Value(txKey{}).(*uow.Tx); ok {
-		return tx
-	}
-	return m.db.Pool()
-}

@@ -67,31 +67,3 @@ func TestPropagation(t *testing.T) {
 	}
 	b.wantState(t, "80 100 rent, withdrawal failed")
 }
-
-func TestTheContextManagerJoinsAndRefusesALostContext(t *testing.T) {
-	b := newBank(t)
-	m := manager{b.db}
-	deposit := func(ctx context.Context) error {
-		_, err := m.Conn(ctx).Exec(ctx, adjust, 1, 5)
-		return err
-	}
-	var kept context.Context
-	if err := m.Do(t.Context(), func(ctx context.Context) error {
-		kept = ctx
-		return errors.Join(deposit(ctx), m.Do(ctx, deposit))
-	}); err != nil {
-		t.Fatal(err)
-	}
-	b.wantState(t, "110 100")
-
-	err := m.Do(t.Context(), func(ctx context.Context) error {
-		return errors.Join(m.Do(ctx, deposit), deposit(context.Background()))
-	})
-	if !errors.Is(err, uow.ErrNested) {
-		t.Errorf("a lost context returned %v", err)
-	}
-	if err := deposit(context.WithoutCancel(kept)); !errors.Is(err, uow.ErrTxDone) {
-		t.Errorf("a kept context returned %v", err)
-	}
-	b.wantState(t, "110 100")
-}

@@ -55,7 +55,8 @@ func TestUnitsOnAReplica(t *testing.T) {
 	lock := lockorder.Advisory("report", "daily")
 
 	t.Run("it runs there only if asked", func(t *testing.T) {
-		want(t, there, nothing, nil, "replica")
+		report := uow.Options{ReadOnly: true, Replica: true, Isolation: pgx.RepeatableRead}
+		want(t, report, nothing, nil, "replica")
 		want(t, uow.Options{ReadOnly: true}, nothing, nil, "primary")
 		kit.Says(t, db.Do(t.Context(), uow.Options{Replica: true}, nothing), "set ReadOnly")
 	})

@@ -1,0 +1,2 @@
+// Package incontext holds, as tests, the code that docs/context.md quotes.
+package incontext
