@@ -12,7 +12,8 @@ import (
 
 var _ ambient.Unit = (*handle)(nil)
 
-func (h *handle) Conn() *wire.Conn                { return h.attempt.lease.Conn }
+func (h *handle) Connect(context.Context) (*wire.Conn, error) { return h.attempt.lease.Conn, nil }
+
 func (h *handle) Check(ctx context.Context) error { return h.attempt.txn.Check(ctx) }
 func (h *handle) Fail(err error) error            { return h.attempt.txn.Fail(err) }
 func (h *handle) Savepoints() *ambient.Savepoints { return &h.attempt.loose }

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/locks"
 	"github.com/pguow/pguow/internal/querier"
@@ -79,7 +80,9 @@ func (p *pgxTx) Begin(ctx context.Context) (pgx.Tx, error) {
 }
 
 func (p *pgxTx) Commit(ctx context.Context) error {
-	return p.endSavepoint(ctx, func(a *attempt) error { return a.keep(ctx, p.h.savepoint, p.h.site) })
+	return p.endSavepoint(ctx, func(a *attempt) error {
+		return ambient.Keeping(p.h.handle, func() error { return a.keep(ctx, p.h.savepoint, p.h.site) })
+	})
 }
 
 func (p *pgxTx) Rollback(ctx context.Context) error {

@@ -2,6 +2,7 @@ package uowsql_test
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"testing"
 
@@ -111,6 +112,10 @@ func TestSettingsAreInForceEverywhere(t *testing.T) {
 			kit.OK(t, sqlTx.Commit())
 			kit.OK(t, f.db.Do(ctx, uow.Options{}, func(ctx context.Context, _ *uow.Tx) error { use(ctx, f.sql); return nil }))
 			kit.Says(t, exec(ctx, f.sql, "BEGIN; DELETE FROM prices; COMMIT"), "without Config.Settings")
+		}
+		if trips := f.proxy.RoundTrips(); mode == pgx.QueryExecModeCacheStatement {
+			kit.Is(t, f.sql.QueryRowContext(withTenant(t.Context(), "a"), take).Scan(new(int)), sql.ErrNoRows)
+			kit.Equal(t, "round trips of a known query", f.proxy.RoundTrips()-trips, 1)
 		}
 		kit.Equal(t, "the session's path", kit.One[string](t, f.db.Pool(), "SHOW search_path"), `"$user", public`)
 		kit.Equal(t, "rows left", kit.One[int](t, f.outside, "SELECT count(*) FROM a.prices FULL JOIN b.prices USING (price)"), 0)

@@ -128,6 +128,13 @@ func TestSavepointsStayInTheirScope(t *testing.T) {
 		kit.Code(t, inner(ctx, tx, func(ctx context.Context) error { return exec(ctx, f.sql, "ROLLBACK TO a") }), "3B001")
 		kit.Says(t, inner(ctx, tx, func(ctx context.Context) error { return exec(ctx, f.begin(ctx), noteSQL, "left open") }), "left open")
 
+		f.exec(ctx, f.sql, "SAVEPOINT b")
+		kit.OK(t, tx.Do(ctx, uow.Options{Join: true}, func(ctx context.Context, _ *uow.Tx) error {
+			f.exec(ctx, f.sql, "SAVEPOINT b") // never released
+			return exec(ctx, f.sql, noteSQL, "joined")
+		}))
+		f.exec(ctx, f.sql, "ROLLBACK TO b")
+
 		first := f.begin(ctx)
 		second := f.begin(ctx)
 		f.note(ctx, second, "second")
@@ -143,6 +150,14 @@ func TestSavepointsStayInTheirScope(t *testing.T) {
 		sqlTx := f.begin(ctx)
 		f.note(ctx, sqlTx, "its Rollback is refused")
 		_ = inner(ctx, tx, func(context.Context) error { _ = sqlTx.Rollback(); return nil })
+		return nil
+	}), uow.ErrTxBusy)
+	kit.Is(t, f.do(func(ctx context.Context, tx *uow.Tx) error {
+		outer, err := tx.Pgx().Begin(ctx)
+		kit.OK(t, err)
+		sqlTx := f.begin(ctx)
+		f.note(ctx, sqlTx, "its Rollback is too late")
+		_, _ = outer.Commit(ctx), sqlTx.Rollback()
 		return nil
 	}), uow.ErrTxBusy)
 	f.wantNotes()

@@ -71,8 +71,8 @@ func (s *Savepoints) innermost() *mark {
 var (
 	errLeftOpen   = errors.New("uow: a *sql.Tx was left open: call its Commit or Rollback before the callback returns")
 	errRolledBack = errors.New("uow: a savepoint was rolled back through database/sql")
-	errOvertaken  = failure.Worded("uow: a *sql.Tx was used while a later one, or a tx.Do, is open in the same unit: "+
-		"they are savepoints, so end the later one first, and use one goroutine", failure.ErrTxBusy)
+	errOvertaken  = failure.Worded("uow: a *sql.Tx overlaps another, or a tx.Do, in the same unit: "+
+		"they are savepoints, so end the later one before the earlier is used, and use one goroutine", failure.ErrTxBusy)
 )
 
 // LeftOpen returns an error if the innermost callback, which has returned, has not ended each of its BeginTx.
@@ -81,6 +81,17 @@ func (s *Savepoints) LeftOpen() error {
 		return m.leftOpen()
 	}
 	return nil
+}
+
+// Keeping calls keep for a savepoint of another kind. If that takes an open BeginTx with it,
+// whose Rollback would then come too late, the transaction fails.
+func Keeping(u Unit, keep func() error) error {
+	open := u.Savepoints().innermost()
+	err := keep()
+	if err == nil && open != nil && !open.Held() {
+		return u.Fail(errOvertaken)
+	}
+	return err
 }
 
 func (m *mark) leftOpen() error {
@@ -115,10 +126,10 @@ func Run(ctx context.Context, u Unit, statement sqltext.Savepoint) error {
 		return push(ctx, u, &mark{name: statement.Name}, pgx.TxOptions{})
 	}
 	for _, m := range slices.Backward(u.Savepoints().live()) {
-		if m.begun != nil || !m.Own() {
-			break // a name does not reach out of a *sql.Tx or a tx.Do
+		if m.begun != nil {
+			break // a name does not reach out of a *sql.Tx
 		}
-		if m.name != statement.Name {
+		if m.name != statement.Name || !m.Own() {
 			continue
 		}
 		if statement.Verb == sqltext.Release {

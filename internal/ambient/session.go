@@ -10,6 +10,7 @@ import (
 
 	"github.com/pguow/pguow/internal/outcome"
 	"github.com/pguow/pguow/internal/querier"
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/sqltext"
 	"github.com/pguow/pguow/internal/wire"
 )
@@ -21,10 +22,12 @@ type Session struct {
 	// Pinned keeps the connection until Release. Otherwise it goes back after each statement.
 	Pinned bool
 
-	turn    querier.Turn // guards the rest
-	pooled  *pgxpool.Conn
-	conn    *wire.Conn
-	wrapped bool // the open transaction is ours, around one statement
+	turn      querier.Turn // guards the rest
+	pooled    *pgxpool.Conn
+	conn      *wire.Conn
+	connected bool // settings are those of the next statement
+	settings  setting.List
+	wrapped   bool // the open transaction is ours, around one statement
 }
 
 var errControlUnderSettings = errors.New("uow: SQL that controls transactions would run without Config.Settings: " +
@@ -48,10 +51,7 @@ func (s *Session) Expose() *pgx.Conn {
 
 // Ready implements [querier.Handle].
 func (s *Session) Ready(ctx context.Context, statement querier.Statement) (*wire.Conn, []wire.Step, error) {
-	if s.conn != nil && s.conn.Status() != outcome.Idle {
-		return s.conn, nil, nil // the caller's transaction has its settings
-	}
-	steps, err := s.connect(ctx)
+	steps, err := s.take(ctx)
 	switch {
 	case err != nil:
 		return nil, nil, err
@@ -67,8 +67,11 @@ func (s *Session) Ready(ctx context.Context, statement querier.Statement) (*wire
 	return s.conn, nil, nil
 }
 
-// connect takes a connection if s has none, and returns the steps that make ctx's settings.
-func (s *Session) connect(ctx context.Context) ([]wire.Step, error) {
+// Connect implements [querier.Connected]. It takes a connection if s has none, and looks up ctx's settings.
+func (s *Session) Connect(ctx context.Context) (*wire.Conn, error) {
+	if s.connected || s.conn != nil && s.conn.Status() != outcome.Idle { // the caller's transaction has its settings
+		return s.conn, nil
+	}
 	settings, err := s.Router.Settings(ctx)
 	if err != nil {
 		return nil, err
@@ -79,8 +82,16 @@ func (s *Session) connect(ctx context.Context) ([]wire.Step, error) {
 		}
 		s.conn = wire.Of(s.pooled.Conn())
 	}
-	s.conn.Tag = settings.Tag("")
-	return settings.AppendSteps(nil, wire.Setting), nil
+	s.conn.Tag, s.settings, s.connected = settings.Tag(""), settings, true
+	return s.conn, nil
+}
+
+// take connects, and returns the steps that make the settings of the next statement.
+func (s *Session) take(ctx context.Context) ([]wire.Step, error) {
+	_, err := s.Connect(ctx)
+	steps := s.settings.AppendSteps(nil, wire.Setting)
+	s.settings, s.connected = nil, false
+	return steps, err
 }
 
 // Settle implements [querier.Handle].
@@ -104,7 +115,7 @@ func (s *Session) Begin(ctx context.Context, options pgx.TxOptions) (pgx.Tx, err
 		return nil, err
 	}
 	defer s.turn.Unlock()
-	steps, err := s.connect(ctx)
+	steps, err := s.take(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -144,6 +155,6 @@ func (s *Session) giveBack() {
 	if s.conn != nil {
 		s.conn.Reset(context.Background())
 		s.pooled.Release()
-		s.conn, s.pooled, s.wrapped = nil, nil, false
+		s.conn, s.pooled, s.settings, s.connected, s.wrapped = nil, nil, nil, false, false
 	}
 }

@@ -30,8 +30,10 @@ type Handle interface {
 	Settle(ctx context.Context, err error, skipped bool) error
 }
 
-// Connected is a Handle that has its connection before a statement. The turn is held.
-type Connected interface{ Conn() *wire.Conn }
+// Connected is a Handle that can show the connection of its next Ready. The turn is held until that.
+type Connected interface {
+	Connect(ctx context.Context) (*wire.Conn, error)
+}
 
 // Statement is what a handle needs to know about a caller's SQL.
 type Statement struct {
@@ -129,7 +131,11 @@ func (q Querier) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, 
 	}
 	defer q.Handle.Turn().Unlock()
 	if h, ok := q.Handle.(Connected); ok {
-		args = h.Conn().TrimFormats(sql, args)
+		conn, err := h.Connect(ctx)
+		if err != nil {
+			return failedRows(err), err
+		}
+		args = conn.TrimFormats(sql, args)
 	}
 	s, err := q.start(ctx, sql, args)
 	if err != nil {
