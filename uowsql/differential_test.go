@@ -62,6 +62,7 @@ func statementProbes() (all []probe) {
 	}
 	return append(all,
 		probe{query: "SELECT text, text::bytea FROM notes ORDER BY n"}, probe{query: "SELECT * FROM notes WHERE false"}, probe{query: "SELECT"},
+		probe{query: "SELECT n::numeric, repeat(n::text, 50000)::bytea FROM generate_series(1, 5) n"},
 		probe{query: "UPDATE notes SET text = text"}, probe{"UPDATE notes SET text = text WHERE n = $1 RETURNING n", []any{1}},
 		probe{query: "-- nothing"}, probe{query: "SHOW DateStyle"}, probe{query: "SELECT 1; SELECT 2, 3"}, probe{query: "SELECT 1 -- the end"},
 		probe{query: "SELEC"}, probe{query: "SELECT FROM absent"}, probe{query: "SELECT 6 / (3 - n) FROM generate_series(1, 5) n"},

@@ -124,3 +124,13 @@ func TestSettingsAreInForceEverywhere(t *testing.T) {
 		kit.OK(t, f.sql.PingContext(t.Context()))
 	})
 }
+
+func TestRowsLeftOpenUnderSettingsHoldNoLocks(t *testing.T) {
+	f := newFixture(t, uow.Config{Settings: tenantSettings})
+	rows, err := f.sql.QueryContext(withTenant(t.Context(), "public"), noteSQL+" RETURNING n::numeric", "committed")
+	kit.OK(t, err)
+	defer rows.Close()
+	f.wantNotes("committed")
+	kit.Equal(t, "a row", rows.Next(), true)
+	kit.OK(t, rows.Err())
+}

@@ -109,6 +109,13 @@ func (s *Session) Settle(ctx context.Context, err error, skipped bool) error {
 	return err
 }
 
+// Wrapping reports whether the open rows keep a transaction open that the caller has not asked for.
+func (s *Session) Wrapping() bool {
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	return s.wrapped
+}
+
 // Begin starts a transaction with ctx's settings, on a pinned session.
 func (s *Session) Begin(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
 	if err := querier.Enter(ctx, s); err != nil {

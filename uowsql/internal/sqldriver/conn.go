@@ -85,7 +85,14 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	if err != nil {
 		return nil, forCaller(err)
 	}
-	return newRows(open)
+	r, err := newRows(open)
+	if err != nil {
+		return nil, err
+	}
+	if c.session.Wrapping() {
+		r.readEarly()
+	}
+	return r, nil
 }
 
 func appendValues(values []any, args []driver.NamedValue) []any {
