@@ -33,11 +33,13 @@ type Lines struct {
 	issued  uint64
 	active  int // tickets that hold or want a connection
 
-	seats     int     // that are free
-	wantSeat  []*line // in turn
-	restless  []*Ticket
-	visiting  bool // a restless ticket has gone to the server
-	stopScout func()
+	seats      int       // that are free
+	onServer   int       // seated tickets that have their connection
+	seatsMoved time.Time // when the wait for a seat last made progress
+	wantSeat   []*line   // in turn
+	restless   []*Ticket
+	visiting   bool // a restless ticket has gone to the server
+	stopScout  func()
 }
 
 // maxSeated is how many units wait on the server for one key. The second is there when the first is granted it.
@@ -55,17 +57,20 @@ type line struct {
 	target locks.Target
 	users  int
 
-	waiters waiters
-	going   int // tickets on their way to the server, or there and not answered
-	seated  int // those of them that may wait
-	holders int
-	holder  *live.Unit // the latest
+	waiters  waiters
+	going    int // tickets on their way to the server, or there and not answered
+	seated   int // those of them that may wait
+	onServer int // those of the seated that have their connection
+	holders  int
+	holder   *live.Unit // the latest
 
 	taken     bool // by someone who is not among the holders, as far as is known
 	overtaken bool // the seated ones wait for something else
+	stuck     bool // a seated one has timed out since it last moved
 	wantsSeat bool
 
 	moved, probed, visited time.Time
+	excused                time.Time     // until then it lacked a seat or a connection, and perhaps no lock
 	pause                  time.Duration // until the next probe
 }
 
@@ -76,7 +81,17 @@ func newLines(size int) *Lines {
 func (l *line) whole() bool     { return l.key.target == l.target.Whole().ID() }
 func (l *line) contended() bool { return l.taken || l.holders > 0 }
 
-func (l *line) move(now time.Time) { l.taken, l.moved, l.pause = false, now, 0 }
+func (l *line) move(now time.Time) { l.taken, l.stuck, l.moved, l.pause = false, false, now, 0 }
+
+// excuse stops the time until then from counting as a wait for l's lock, unless that is known to be one.
+func (l *line) excuse(until time.Time) {
+	if !l.blocked() {
+		l.excused = latest(l.excused, until)
+	}
+}
+
+// blocked reports whether a lock is known to be what l waits for.
+func (l *line) blocked() bool { return l.stuck || l.holders > 0 || l.onServer > 0 }
 
 // use returns the line of target, which stays until drop.
 func (ls *Lines) use(scope uint64, target locks.Target) *line {
@@ -189,9 +204,12 @@ func (ls *Lines) askForSeat(l *line) {
 // seat lets t wait on the server. It comes from l, or from no line.
 func (ls *Lines) seat(t *Ticket, l *line) {
 	ls.seats--
-	t.seated, t.stillSince = true, time.Time{}
-	if l != nil && !t.joined.IsZero() {
-		t.stillSince = latest(t.joined, l.moved)
+	t.seated, t.seatedAt, t.stillSince = true, time.Time{}, time.Time{}
+	if l != nil {
+		l.excuse(ls.seatsMoved)
+		if t.seatedAt = time.Now(); !t.joined.IsZero() {
+			t.stillSince = t.stillIn(l)
+		}
 	}
 	for _, l := range t.lines {
 		l.seated++

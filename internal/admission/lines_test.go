@@ -25,7 +25,7 @@ func (w *world) leftovers() error {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	kept := len(ls.byKey) + len(ls.crowded) + len(ls.wantSeat) + len(ls.restless) + ls.tables
-	if kept > 0 || ls.active != 0 || ls.seats != max(1, ls.size/2) || ls.visiting || ls.stopScout != nil {
+	if kept > 0 || ls.active != 0 || ls.onServer != 0 || ls.seats != max(1, ls.size/2) || ls.visiting || ls.stopScout != nil {
 		return fmt.Errorf("the lines keep %d entries, %d active tickets and %d free seats of %d connections", kept, ls.active, ls.seats, ls.size)
 	}
 	return nil
@@ -258,6 +258,43 @@ func TestWhatEndsAWaitInLine(t *testing.T) {
 			err := w.run(t.Context(), job{Keys: []int64{0}, CancelAfter: time.Minute}, never, never)
 			kit.Is(t, err, context.DeadlineExceeded)
 			kit.Says(t, err, "in line")
+		})
+	})
+}
+
+func TestOnlyAWaitForALockIsALockTimeout(t *testing.T) {
+	const lockTimeout = time.Second
+	burst := func(t *testing.T, w *world, n int, j func(i int) job) error {
+		t.Helper()
+		return errors.Join(kit.Parallel(n, func(i int) error { return w.run(t.Context(), j(i), lockTimeout, never) })...)
+	}
+	t.Run("a hot key under other settings for each unit", func(t *testing.T) {
+		inWorld(t, 8, func(t *testing.T, w *world, _ func(job, int)) {
+			kit.OK(t, burst(t, w, 60, func(i int) job { return job{Keys: []int64{1}, Scope: uint64(i), Work: 50 * time.Millisecond} }))
+		})
+	})
+	t.Run("hot keys, while other work takes the pool", func(t *testing.T) {
+		inWorld(t, 4, func(t *testing.T, w *world, _ func(job, int)) {
+			for range 4 {
+				time.AfterFunc(200*time.Millisecond, func() {
+					disconnect, _ := w.connect(context.Background())
+					time.AfterFunc(3*lockTimeout, disconnect)
+				})
+			}
+			kit.OK(t, burst(t, w, 90, func(i int) job { return job{Keys: []int64{int64(i % 3)}, Work: 30 * time.Millisecond} }))
+		})
+	})
+	t.Run("a stuck key beside a hot one still is", func(t *testing.T) {
+		inWorld(t, 6, func(t *testing.T, w *world, background func(job, int)) {
+			w.claim(0, false)
+			background(job{Keys: []int64{1}, Work: 10 * time.Millisecond}, 10)
+			kit.Parallel(40, func(i int) error {
+				time.Sleep(time.Duration(i) * 100 * time.Millisecond)
+				started := time.Now()
+				kit.Code(t, w.run(t.Context(), job{Keys: []int64{0}}, lockTimeout, never), "55P03")
+				wantWithin(t, "the timeout", time.Since(started), lockTimeout*16/10)
+				return nil
+			})
 		})
 	})
 }

@@ -46,6 +46,7 @@ type Ticket struct {
 	room   [4]*line
 
 	seated, visiting bool
+	onServer         bool // it is seated, and has its connection
 	invited          bool // it has had its turn in a line
 	restless         bool
 	bounces          int
@@ -56,6 +57,7 @@ type Ticket struct {
 	woken                     chan struct{}
 	ctx                       context.Context
 	joined, tried, stillSince time.Time
+	seatedAt                  time.Time // zero unless it was seated for a line
 }
 
 type state uint8
@@ -124,6 +126,9 @@ func (t *Ticket) Arrive() (_ Patience, ok bool) {
 	if !t.seated && !t.visiting && ls.seats > 0 && !slices.ContainsFunc(t.lines, full) {
 		ls.seat(t, nil)
 	}
+	if t.seated {
+		t.reachServer()
+	}
 	switch limit := t.lockTimeout(); {
 	case t.seated && (t.stillSince.IsZero() || limit < 0 || time.Since(t.stillSince) < limit/10):
 		return Patience{}, true
@@ -139,6 +144,26 @@ func (t *Ticket) Arrive() (_ Patience, ok bool) {
 		return t.hurried(false, hotKeyWait), true
 	}
 	return t.hurried(!t.OneTrip, glance), true
+}
+
+// reachServer notes that t, which is seated, has its connection. A long wait for that was none for a lock.
+func (t *Ticket) reachServer() {
+	ls := t.of
+	if !t.seatedAt.IsZero() && time.Since(t.seatedAt) > max(t.lockTimeout()/10, glance) {
+		ls.seatsMoved, t.stillSince = time.Now(), time.Time{}
+		for _, l := range t.lines {
+			l.excuse(ls.seatsMoved)
+		}
+	}
+	t.onServer = true
+	t.countOnServer(+1)
+}
+
+func (t *Ticket) countOnServer(n int) {
+	t.of.onServer += n
+	for _, l := range t.lines {
+		l.onServer += n
+	}
 }
 
 func (t *Ticket) hurried(try bool, limit time.Duration) Patience {
@@ -200,6 +225,9 @@ func (t *Ticket) answered(a Answer, locked uint32) (stepOut bool, _ error) {
 	t.state = through
 	ls.active++
 	if timedOut {
+		for _, l := range t.lines {
+			l.stuck = l.stuck || seated && l.contended()
+		}
 		return false, t.blame(a.Err)
 	}
 	t.grant(a.Err, locked, seated, now)
@@ -213,6 +241,9 @@ func (t *Ticket) grant(err error, locked uint32, seated bool, now time.Time) {
 	}
 	if err == nil && !t.OneTrip {
 		t.holds = locked
+	}
+	if seated && !t.seatedAt.IsZero() {
+		t.of.seatsMoved = now
 	}
 	for i, l := range t.lines {
 		l.move(now)
@@ -276,6 +307,9 @@ func (t *Ticket) blame(err error) error {
 // finish ends t's way to the server.
 func (t *Ticket) finish() {
 	ls := t.of
+	if t.onServer {
+		t.countOnServer(-1)
+	}
 	for _, l := range t.lines {
 		if l.going--; t.seated {
 			l.seated--
@@ -285,7 +319,7 @@ func (t *Ticket) finish() {
 		ls.seats++
 	}
 	ls.visiting = ls.visiting && !t.visiting
-	t.state, t.seated, t.visiting, t.invited = idle, false, false, false
+	t.state, t.seated, t.onServer, t.visiting, t.invited = idle, false, false, false, false
 }
 
 func (t *Ticket) advance() {

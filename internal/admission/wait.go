@@ -59,6 +59,14 @@ func (t *Ticket) lockTimeout() time.Duration {
 	return cmp.Or(t.LockTimeout, time.Duration(t.of.sessionLimit.Load()), setting.DefaultLockTimeout)
 }
 
+// stillIn returns since when t has waited in l for a lock that nobody got.
+func (t *Ticket) stillIn(l *line) time.Time { return latest(t.joined, latest(l.moved, l.excused)) }
+
+// lacksConnection reports whether l waits for the pool: its key is free, or those who could tell have no connection yet.
+func (ls *Lines) lacksConnection(l *line) bool {
+	return !l.contended() || !l.blocked() && (l.seated > 0 || ls.onServer == 0)
+}
+
 // timeLeft returns how long t may wait before it must look again, or why it may not.
 func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 	t.of.mu.Lock()
@@ -68,11 +76,14 @@ func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 	if l == nil { // it has just been woken
 		return left, nil
 	}
-	waited, still := time.Since(t.joined), time.Since(latest(t.joined, l.moved))
-	if !l.contended() { // it waits for an idle connection, and for no lock
+	l.excuse(t.of.seatsMoved)
+	waited, still := time.Since(t.joined), time.Since(t.stillIn(l))
+	if limit := t.lockTimeout(); t.of.lacksConnection(l) {
+		if limit > 0 {
+			left = max(limit-still, limit/10, scoutTick)
+		}
 		still = 0
-	}
-	if limit := t.lockTimeout(); limit > 0 {
+	} else if limit > 0 {
 		if left = limit - still; left <= 0 {
 			timeout := &pgconn.PgError{Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: "55P03", Message: "lock timeout"}
 			return 0, &locks.Error{Table: l.target.Table(), Err: fmt.Errorf("%w after %v in line, %s", timeout, limit, l.describe())}

@@ -25,6 +25,7 @@ var table = lockorder.NewTable[int64]("t", "id")
 type job struct {
 	Start, Work, CancelAfter time.Duration // CancelAfter is zero for never
 	Keys                     []int64
+	Scope                    uint64
 	Share, OneTrip, Panics   bool
 }
 
@@ -108,7 +109,7 @@ func (w *world) countPatient(n int) {
 }
 
 // lock is the first half of the opening round trip.
-func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience) (locked uint32, release func(), err error) {
+func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience, lockTimeout time.Duration) (locked uint32, release func(), err error) {
 	var releases []func()
 	release = func() {
 		for _, each := range releases {
@@ -134,6 +135,8 @@ func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience) (locked u
 			continue
 		case p.Limit > 0:
 			timeout = time.After(p.Limit)
+		case lockTimeout > 0:
+			timeout = time.After(lockTimeout)
 		}
 		select {
 		case <-c.granted:
@@ -199,7 +202,7 @@ func (w *world) run(ctx context.Context, j job, lockTimeout, acquireTimeout time
 	}()
 	var t Ticket
 	unit := &live.Unit{Name: "job", Pool: &live.Pool{}}
-	w.lines.Join(&t, Wish{Unit: unit, OneTrip: j.OneTrip, Watcher: w, Prober: w, LockTimeout: lockTimeout, AcquireTimeout: acquireTimeout}, j.plan())
+	w.lines.Join(&t, Wish{Unit: unit, Scope: j.Scope, OneTrip: j.OneTrip, Watcher: w, Prober: w, LockTimeout: lockTimeout, AcquireTimeout: acquireTimeout}, j.plan())
 	defer t.Leave()
 	for {
 		if stepOut, err := w.try(ctx, &t, j); !stepOut {
@@ -224,7 +227,7 @@ func (w *world) try(ctx context.Context, t *Ticket, j job) (stepOut bool, err er
 	if j.Panics && j.OneTrip { // as an argument's Valuer may
 		panic(errPanicked)
 	}
-	locked, release, err := w.lock(ctx, j.plan(), patience)
+	locked, release, err := w.lock(ctx, j.plan(), patience, t.LockTimeout)
 	defer release()
 	if j.OneTrip {
 		release()
