@@ -298,3 +298,13 @@ func TestOnlyAWaitForALockIsALockTimeout(t *testing.T) {
 		})
 	})
 }
+
+func TestALongWaitForALockDoesNotUseUpAcquireTimeout(t *testing.T) {
+	inWorld(t, 12, func(t *testing.T, w *world, _ func(job, int)) {
+		_, release := w.claim(1, false)
+		time.AfterFunc(2900*time.Millisecond, release)
+		kit.OK(t, errors.Join(kit.Parallel(10, func(int) error {
+			return w.run(t.Context(), job{Keys: []int64{1}, Work: 50 * time.Millisecond}, time.Minute, time.Second)
+		})...))
+	})
+}

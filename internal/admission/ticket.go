@@ -57,6 +57,8 @@ type Ticket struct {
 	woken                     chan struct{}
 	ctx                       context.Context
 	joined, tried, stillSince time.Time
+	resumed                   time.Time // when it saw its line move after a stall
+	stalled                   bool
 	seatedAt                  time.Time // zero unless it was seated for a line
 }
 

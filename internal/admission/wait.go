@@ -77,7 +77,7 @@ func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 		return left, nil
 	}
 	l.excuse(t.of.seatsMoved)
-	waited, still := time.Since(t.joined), time.Since(t.stillIn(l))
+	still := time.Since(t.stillIn(l))
 	if limit := t.lockTimeout(); t.of.lacksConnection(l) {
 		if limit > 0 {
 			left = max(limit-still, limit/10, scoutTick)
@@ -90,12 +90,17 @@ func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 		}
 	}
 	limit := cmp.Or(t.AcquireTimeout, DefaultTimeout)
+	waited := time.Since(latest(t.joined, t.resumed))
 	switch {
 	case limit < 0:
 		return left, nil
 	case waited < limit:
 		return min(left, limit-waited), nil
 	case still >= limit/2: // that is a wait for a lock, which has its own limit
+		t.stalled = true
+		return min(left, limit), nil
+	case t.stalled: // and so the time until now does not count
+		t.stalled, t.resumed = false, time.Now()
 		return min(left, limit), nil
 	}
 	t.Unit.Pool.Timeouts.Add(1)
