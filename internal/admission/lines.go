@@ -70,6 +70,7 @@ type line struct {
 	wantsSeat bool
 
 	moved, probed, visited time.Time
+	granted                time.Time     // a probe that finds it free moves it too, but grants nothing
 	excused                time.Time     // until then it lacked a seat or a connection, and perhaps no lock
 	pause                  time.Duration // until the next probe
 }

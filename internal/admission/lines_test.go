@@ -308,3 +308,17 @@ func TestALongWaitForALockDoesNotUseUpAcquireTimeout(t *testing.T) {
 		})...))
 	})
 }
+
+func TestALockThatNoProbeFindsIsALockTimeout(t *testing.T) {
+	const lockTimeout = 2 * time.Second
+	inWorld(t, 4, func(t *testing.T, w *world, background func(job, int)) {
+		w.stickAllSeats(background)
+		started := time.Now()
+		err := w.run(t.Context(), job{Keys: []int64{1}, Unseen: true, CancelAfter: time.Minute}, lockTimeout, never)
+		if tries := w.unseenTries.Load(); tries > 20 {
+			t.Errorf("it made the server log %d errors", tries)
+		}
+		kit.Code(t, err, "55P03")
+		kit.Equal(t, "the wait", time.Since(started).Truncate(lockTimeout/2), lockTimeout)
+	})
+}

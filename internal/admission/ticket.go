@@ -57,6 +57,7 @@ type Ticket struct {
 	woken                     chan struct{}
 	ctx                       context.Context
 	joined, tried, stillSince time.Time
+	refused                   time.Time // its first short wait that timed out, since a seat or any of its keys moved
 	resumed                   time.Time // when it saw its line move after a stall
 	stalled                   bool
 	seatedAt                  time.Time // zero unless it was seated for a line
@@ -220,7 +221,8 @@ func (t *Ticket) answered(a Answer, locked uint32) (stepOut bool, _ error) {
 	case tried:
 		t.suspect(slices.Values(taken.Targets), now)
 		return true, nil
-	case timedOut && a.Hurried && !seated:
+	case timedOut && a.Hurried && !seated && t.mayTryAgain(now):
+		t.bounces++
 		t.suspect(suspects(a.Plan, a.Err), now)
 		return true, nil
 	}
@@ -236,6 +238,17 @@ func (t *Ticket) answered(a Answer, locked uint32) (stepOut bool, _ error) {
 	return false, a.Err
 }
 
+// mayTryAgain reports whether t's short waits have been in vain for less than its lock timeout. Its line may never
+// stand still: a probe finds no lock on a partition, or on an undeclared table that a write is prepared against.
+func (t *Ticket) mayTryAgain(now time.Time) bool {
+	granted := func(l *line) bool { return l.granted.After(t.refused) }
+	if t.refused.IsZero() || t.of.seatsMoved.After(t.refused) || slices.ContainsFunc(t.lines[:t.own], granted) {
+		t.refused = now
+	}
+	limit := t.lockTimeout()
+	return limit < 0 || now.Sub(t.refused) < limit
+}
+
 // grant notes that t has got past its locks, whatever else may have failed.
 func (t *Ticket) grant(err error, locked uint32, seated bool, now time.Time) {
 	if err != nil && (failure.Canceled(err) || errors.Is(err, failure.ErrLost)) {
@@ -249,6 +262,7 @@ func (t *Ticket) grant(err error, locked uint32, seated bool, now time.Time) {
 	}
 	for i, l := range t.lines {
 		l.move(now)
+		l.granted = now
 		if l.overtaken = !seated && l.seated > 0; t.holds&(1<<i) != 0 {
 			l.holders, l.holder = l.holders+1, t.Unit
 		}

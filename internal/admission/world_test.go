@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -26,6 +27,7 @@ type job struct {
 	Start, Work, CancelAfter time.Duration // CancelAfter is zero for never
 	Keys                     []int64
 	Scope                    uint64
+	Unseen                   bool // it meets a lock that no probe finds, such as a partition's
 	Share, OneTrip, Panics   bool
 }
 
@@ -48,6 +50,7 @@ type world struct {
 	lines       *Lines
 	connections chan struct{}
 	keyOf       map[locks.TargetID]int64
+	unseenTries atomic.Int32
 	missing     int64 // a key with no row
 
 	mu                   sync.Mutex
@@ -226,6 +229,11 @@ func (w *world) try(ctx context.Context, t *Ticket, j job) (stepOut bool, err er
 	}
 	if j.Panics && j.OneTrip { // as an argument's Valuer may
 		panic(errPanicked)
+	}
+	if j.Unseen {
+		w.unseenTries.Add(1)
+		time.Sleep(patience.Limit)
+		return t.answered(Answer{Plan: j.plan(), Err: &pgconn.PgError{Code: "55P03"}, Hurried: true}, 0)
 	}
 	locked, release, err := w.lock(ctx, j.plan(), patience, t.LockTimeout)
 	defer release()
