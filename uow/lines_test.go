@@ -380,3 +380,22 @@ func TestAUnitPastMaxConcurrentWaitsWithinAcquireTimeout(t *testing.T) {
 	kit.OK(t, wait())
 	kit.OK(t, f.add(report, 1))
 }
+
+func TestAUnitPastMaxConcurrentHoldsNoSeat(t *testing.T) {
+	f := newFixture(t, 5, untimed)
+	report := uow.Options{Name: "report", MaxConcurrent: 1}
+	releaseRow := kit.Hold(t, f.dsn, `SELECT FROM accounts WHERE id = 2 FOR UPDATE`)
+	first := kit.Go(func() error { return f.add(report, 2) })
+	pgtest.WaitBlocked(t, f.dsn, 1)
+
+	release := f.holdInCallback()
+	report.Locks = lockorder.Set{accounts.ForNoKeyUpdate(1)}
+	reports := kit.Go(func() error { return errors.Join(kit.Parallel(2, func(int) error { return f.add(report, 1) })...) })
+	eventually(t, "two reports wait for their turn", func() bool { return live.Of(f.Pool()).Waiters.Load() == 2 })
+	other := kit.Go(func() error { return f.addTo(1) })
+	eventually(t, "another unit waits on the server", func() bool { return f.blocked() == 2 })
+	release()
+	kit.OK(t, other())
+	releaseRow()
+	kit.OK(t, errors.Join(first(), reports()))
+}

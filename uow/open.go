@@ -50,6 +50,9 @@ func (a *attempt) connect(ctx context.Context, plan locks.Plan) (stepOut bool, e
 	if err := a.ticket.Wait(ctx); err != nil {
 		return false, err
 	}
+	if u.quota().Reached() {
+		a.ticket.StandAside()
+	}
 	if a.lease, err = u.acquire(ctx, u.db.main, &a.ticket); err != nil {
 		return false, err
 	}
@@ -82,8 +85,10 @@ func (p *prober) Probe(ctx context.Context, targets []locks.Target) (taken []loc
 }
 
 func (u *unit) acquire(ctx context.Context, from admission.Pool, ticket *admission.Ticket) (admission.Lease, error) {
-	return from.Acquire(ctx, u.db.config.AcquireTimeout, u.db.quotas.For(u.watch.Name, u.options.MaxConcurrent), ticket)
+	return from.Acquire(ctx, u.db.config.AcquireTimeout, u.quota(), ticket)
 }
+
+func (u *unit) quota() admission.Quota { return u.db.quotas.For(u.watch.Name, u.options.MaxConcurrent) }
 
 // giveBack undoes acquire, if that is still to do.
 func (u *unit) giveBack(ctx context.Context, lease *admission.Lease) {

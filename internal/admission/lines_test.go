@@ -41,6 +41,9 @@ func drawJob(t *rapid.T) job {
 		Keys:  rapid.SliceOfN(rapid.Int64Range(0, keyCount-1), 1, 5).Draw(t, "keys"),
 		Share: oneIn("share", 4), OneTrip: oneIn("one trip", 3), Panics: oneIn("panics", 8),
 	}
+	if oneIn("limited", 6) {
+		j.ForQuota = millis("quota", 40)
+	}
 	if oneIn("cancelled", 5) {
 		j.CancelAfter = millis("cancel", 200)
 	}

@@ -35,6 +35,17 @@ type Quota struct {
 // For returns the quota of a unit. A limit of zero is none.
 func (q *Quotas) For(name string, limit int) Quota { return Quota{q, name, limit} }
 
+// Reached reports whether a unit would have to wait for q just now.
+func (q Quota) Reached() bool {
+	if q.limit == 0 {
+		return false
+	}
+	q.of.mu.Lock()
+	defer q.of.mu.Unlock()
+	s := q.of.byName[q.name]
+	return s != nil && s.users >= q.limit
+}
+
 func (q Quota) share() int64 { return whole / int64(q.limit) }
 
 // take waits its turn, first come first served.

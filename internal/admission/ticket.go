@@ -59,6 +59,7 @@ type Ticket struct {
 	joined, tried, stillSince time.Time
 	refused                   time.Time // its first short wait that timed out, since a seat or any of its keys moved
 	resumed                   time.Time // when it saw its line move after a stall
+	stoodAside                bool
 	stalled                   bool
 	seatedAt                  time.Time // zero unless it was seated for a line
 }
@@ -116,6 +117,24 @@ const (
 	longVisit  = 400 * time.Millisecond
 )
 
+// StandAside may follow Wait, if the unit must wait for its quota: it passes its seat and its turn to others.
+// It does so once, lest the unit starve between its line and its quota.
+func (t *Ticket) StandAside() {
+	ls := t.of
+	if ls == nil || t.stoodAside {
+		return
+	}
+	ls.mu.Lock()
+	defer ls.unlock()
+	expected := t.invited && !t.seated && !t.visiting // its line counts the key as taken by it
+	t.finish()
+	for _, l := range t.lines {
+		l.taken = l.taken && (!expected || l.going > 0)
+	}
+	t.stoodAside = true
+	t.advance()
+}
+
 // Arrive follows Wait once the unit has its connection. If it reports false, a lock has been
 // taken meanwhile: give the connection back, and Wait again.
 func (t *Ticket) Arrive() (_ Patience, ok bool) {
@@ -125,6 +144,9 @@ func (t *Ticket) Arrive() (_ Patience, ok bool) {
 	ls := t.of
 	ls.mu.Lock()
 	defer ls.unlock()
+	if t.state == idle { // it stood aside
+		ls.admit(t)
+	}
 	full := func(l *line) bool { return l.seated >= maxSeated && l.target.Exclusive() }
 	if !t.seated && !t.visiting && ls.seats > 0 && !slices.ContainsFunc(t.lines, full) {
 		ls.seat(t, nil)

@@ -27,7 +27,8 @@ type job struct {
 	Start, Work, CancelAfter time.Duration // CancelAfter is zero for never
 	Keys                     []int64
 	Scope                    uint64
-	Unseen                   bool // it meets a lock that no probe finds, such as a partition's
+	ForQuota                 time.Duration // how long it waits for one
+	Unseen                   bool          // it meets a lock that no probe finds, such as a partition's
 	Share, OneTrip, Panics   bool
 }
 
@@ -217,6 +218,10 @@ func (w *world) run(ctx context.Context, j job, lockTimeout, acquireTimeout time
 func (w *world) try(ctx context.Context, t *Ticket, j job) (stepOut bool, err error) {
 	if err := t.Wait(ctx); err != nil {
 		return false, err
+	}
+	if j.ForQuota > 0 {
+		t.StandAside()
+		time.Sleep(j.ForQuota)
 	}
 	disconnect, err := w.connect(ctx)
 	if err != nil {
