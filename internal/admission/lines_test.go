@@ -248,6 +248,13 @@ func TestWhatEndsAWaitInLine(t *testing.T) {
 			kit.Equal(t, "the wait", time.Since(started), acquireTimeout)
 		})
 	})
+	t.Run("but not for units that the pool would have had room for", func(t *testing.T) {
+		inWorld(t, 8, func(t *testing.T, w *world, _ func(job, int)) {
+			kit.OK(t, errors.Join(kit.Parallel(8, func(int) error {
+				return w.run(t.Context(), job{Keys: []int64{1}, Work: acquireTimeout * 3 / 10}, lockTimeout, acquireTimeout)
+			})...))
+		})
+	})
 	t.Run("one-trip units that only lack a connection meet no lock timeout", func(t *testing.T) {
 		inWorld(t, 2, func(t *testing.T, w *world, _ func(job, int)) {
 			kit.OK(t, errors.Join(kit.Parallel(20, func(int) error {
@@ -303,7 +310,7 @@ func TestOnlyAWaitForALockIsALockTimeout(t *testing.T) {
 }
 
 func TestALongWaitForALockDoesNotUseUpAcquireTimeout(t *testing.T) {
-	inWorld(t, 12, func(t *testing.T, w *world, _ func(job, int)) {
+	inWorld(t, 4, func(t *testing.T, w *world, _ func(job, int)) {
 		_, release := w.claim(1, false)
 		time.AfterFunc(2900*time.Millisecond, release)
 		kit.OK(t, errors.Join(kit.Parallel(10, func(int) error {

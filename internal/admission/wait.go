@@ -99,6 +99,8 @@ func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 	case still >= limit/2: // that is a wait for a lock, which has its own limit
 		t.stalled = true
 		return min(left, limit), nil
+	case t.of.wouldHaveConnection(t):
+		return min(left, limit), nil
 	case t.stalled: // and so the time until now does not count
 		t.stalled, t.resumed = false, time.Now()
 		return min(left, limit), nil
@@ -106,6 +108,21 @@ func (t *Ticket) timeLeft() (left time.Duration, _ error) {
 	t.Unit.Pool.Timeouts.Add(1)
 	return 0, fmt.Errorf("%w: no turn within %v in the line for a lock on %s, %s",
 		failure.ErrPoolExhausted, limit, l.target.Table(), l.describe())
+}
+
+// wouldHaveConnection reports whether the pool has room for t and all ahead of it. Without lines
+// they would wait on the server, where AcquireTimeout does not apply.
+func (ls *Lines) wouldHaveConnection(t *Ticket) bool {
+	ahead := t.in.holders + t.in.going
+	for _, other := range t.in.waiters {
+		if other.number < t.number {
+			ahead++
+		}
+		if ahead >= ls.size {
+			return false
+		}
+	}
+	return t.in.blocked()
 }
 
 // describe says who blocks, where that is known.
