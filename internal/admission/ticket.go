@@ -46,6 +46,7 @@ type Ticket struct {
 	room   [4]*line
 
 	seated, visiting bool
+	onServer         bool // it is seated, and has its connection
 	invited          bool // it has had its turn in a line
 	restless         bool
 	bounces          int
@@ -56,6 +57,11 @@ type Ticket struct {
 	woken                     chan struct{}
 	ctx                       context.Context
 	joined, tried, stillSince time.Time
+	refused                   time.Time // its first short wait that timed out, since a seat or any of its keys moved
+	resumed                   time.Time // when it saw its line move after a stall
+	stoodAside                bool
+	stalled                   bool
+	seatedAt                  time.Time // zero unless it was seated for a line
 }
 
 type state uint8
@@ -111,6 +117,24 @@ const (
 	longVisit  = 400 * time.Millisecond
 )
 
+// StandAside may follow Wait, if the unit must wait for its quota: it passes its seat and its turn to others.
+// It does so once, lest the unit starve between its line and its quota.
+func (t *Ticket) StandAside() {
+	ls := t.of
+	if ls == nil || t.stoodAside {
+		return
+	}
+	ls.mu.Lock()
+	defer ls.unlock()
+	expected := t.invited && !t.seated && !t.visiting // its line counts the key as taken by it
+	t.finish()
+	for _, l := range t.lines {
+		l.taken = l.taken && (!expected || l.going > 0)
+	}
+	t.stoodAside = true
+	t.advance()
+}
+
 // Arrive follows Wait once the unit has its connection. If it reports false, a lock has been
 // taken meanwhile: give the connection back, and Wait again.
 func (t *Ticket) Arrive() (_ Patience, ok bool) {
@@ -120,9 +144,15 @@ func (t *Ticket) Arrive() (_ Patience, ok bool) {
 	ls := t.of
 	ls.mu.Lock()
 	defer ls.unlock()
+	if t.state == idle { // it stood aside
+		ls.admit(t)
+	}
 	full := func(l *line) bool { return l.seated >= maxSeated && l.target.Exclusive() }
 	if !t.seated && !t.visiting && ls.seats > 0 && !slices.ContainsFunc(t.lines, full) {
 		ls.seat(t, nil)
+	}
+	if t.seated {
+		t.reachServer()
 	}
 	switch limit := t.lockTimeout(); {
 	case t.seated && (t.stillSince.IsZero() || limit < 0 || time.Since(t.stillSince) < limit/10):
@@ -139,6 +169,26 @@ func (t *Ticket) Arrive() (_ Patience, ok bool) {
 		return t.hurried(false, hotKeyWait), true
 	}
 	return t.hurried(!t.OneTrip, glance), true
+}
+
+// reachServer notes that t, which is seated, has its connection. A long wait for that was none for a lock.
+func (t *Ticket) reachServer() {
+	ls := t.of
+	if !t.seatedAt.IsZero() && time.Since(t.seatedAt) > max(t.lockTimeout()/10, glance) {
+		ls.seatsMoved, t.stillSince = time.Now(), time.Time{}
+		for _, l := range t.lines {
+			l.excuse(ls.seatsMoved)
+		}
+	}
+	t.onServer = true
+	t.countOnServer(+1)
+}
+
+func (t *Ticket) countOnServer(n int) {
+	t.of.onServer += n
+	for _, l := range t.lines {
+		l.onServer += n
+	}
 }
 
 func (t *Ticket) hurried(try bool, limit time.Duration) Patience {
@@ -193,17 +243,32 @@ func (t *Ticket) answered(a Answer, locked uint32) (stepOut bool, _ error) {
 	case tried:
 		t.suspect(slices.Values(taken.Targets), now)
 		return true, nil
-	case timedOut && a.Hurried && !seated:
+	case timedOut && a.Hurried && !seated && t.mayTryAgain(now):
+		t.bounces++
 		t.suspect(suspects(a.Plan, a.Err), now)
 		return true, nil
 	}
 	t.state = through
 	ls.active++
 	if timedOut {
+		for _, l := range t.lines {
+			l.stuck = l.stuck || seated && l.contended()
+		}
 		return false, t.blame(a.Err)
 	}
 	t.grant(a.Err, locked, seated, now)
 	return false, a.Err
+}
+
+// mayTryAgain reports whether t's short waits have been in vain for less than its lock timeout. Its line may never
+// stand still: a probe finds no lock on a partition, or on an undeclared table that a write is prepared against.
+func (t *Ticket) mayTryAgain(now time.Time) bool {
+	granted := func(l *line) bool { return l.granted.After(t.refused) }
+	if t.refused.IsZero() || t.of.seatsMoved.After(t.refused) || slices.ContainsFunc(t.lines[:t.own], granted) {
+		t.refused = now
+	}
+	limit := t.lockTimeout()
+	return limit < 0 || now.Sub(t.refused) < limit
 }
 
 // grant notes that t has got past its locks, whatever else may have failed.
@@ -214,8 +279,12 @@ func (t *Ticket) grant(err error, locked uint32, seated bool, now time.Time) {
 	if err == nil && !t.OneTrip {
 		t.holds = locked
 	}
+	if seated && !t.seatedAt.IsZero() {
+		t.of.seatsMoved = now
+	}
 	for i, l := range t.lines {
 		l.move(now)
+		l.granted = now
 		if l.overtaken = !seated && l.seated > 0; t.holds&(1<<i) != 0 {
 			l.holders, l.holder = l.holders+1, t.Unit
 		}
@@ -276,6 +345,9 @@ func (t *Ticket) blame(err error) error {
 // finish ends t's way to the server.
 func (t *Ticket) finish() {
 	ls := t.of
+	if t.onServer {
+		t.countOnServer(-1)
+	}
 	for _, l := range t.lines {
 		if l.going--; t.seated {
 			l.seated--
@@ -285,7 +357,7 @@ func (t *Ticket) finish() {
 		ls.seats++
 	}
 	ls.visiting = ls.visiting && !t.visiting
-	t.state, t.seated, t.visiting, t.invited = idle, false, false, false
+	t.state, t.seated, t.onServer, t.visiting, t.invited = idle, false, false, false, false
 }
 
 func (t *Ticket) advance() {
