@@ -25,7 +25,7 @@ func (w *world) leftovers() error {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	kept := len(ls.byKey) + len(ls.crowded) + len(ls.wantSeat) + len(ls.restless) + ls.tables
-	if kept > 0 || ls.active != 0 || ls.seats != max(1, ls.size/2) || ls.visiting || ls.stopScout != nil {
+	if kept > 0 || ls.active != 0 || ls.onServer != 0 || ls.seats != max(1, ls.size/2) || ls.visiting || ls.stopScout != nil {
 		return fmt.Errorf("the lines keep %d entries, %d active tickets and %d free seats of %d connections", kept, ls.active, ls.seats, ls.size)
 	}
 	return nil
@@ -40,6 +40,9 @@ func drawJob(t *rapid.T) job {
 		Start: millis("start", 300), Work: millis("work", 40),
 		Keys:  rapid.SliceOfN(rapid.Int64Range(0, keyCount-1), 1, 5).Draw(t, "keys"),
 		Share: oneIn("share", 4), OneTrip: oneIn("one trip", 3), Panics: oneIn("panics", 8),
+	}
+	if oneIn("limited", 6) {
+		j.ForQuota = millis("quota", 40)
 	}
 	if oneIn("cancelled", 5) {
 		j.CancelAfter = millis("cancel", 200)
@@ -245,6 +248,13 @@ func TestWhatEndsAWaitInLine(t *testing.T) {
 			kit.Equal(t, "the wait", time.Since(started), acquireTimeout)
 		})
 	})
+	t.Run("but not for units that the pool would have had room for", func(t *testing.T) {
+		inWorld(t, 8, func(t *testing.T, w *world, _ func(job, int)) {
+			kit.OK(t, errors.Join(kit.Parallel(8, func(int) error {
+				return w.run(t.Context(), job{Keys: []int64{1}, Work: acquireTimeout * 3 / 10}, lockTimeout, acquireTimeout)
+			})...))
+		})
+	})
 	t.Run("one-trip units that only lack a connection meet no lock timeout", func(t *testing.T) {
 		inWorld(t, 2, func(t *testing.T, w *world, _ func(job, int)) {
 			kit.OK(t, errors.Join(kit.Parallel(20, func(int) error {
@@ -259,5 +269,66 @@ func TestWhatEndsAWaitInLine(t *testing.T) {
 			kit.Is(t, err, context.DeadlineExceeded)
 			kit.Says(t, err, "in line")
 		})
+	})
+}
+
+func TestOnlyAWaitForALockIsALockTimeout(t *testing.T) {
+	const lockTimeout = time.Second
+	burst := func(t *testing.T, w *world, n int, j func(i int) job) error {
+		t.Helper()
+		return errors.Join(kit.Parallel(n, func(i int) error { return w.run(t.Context(), j(i), lockTimeout, never) })...)
+	}
+	t.Run("a hot key under other settings for each unit", func(t *testing.T) {
+		inWorld(t, 8, func(t *testing.T, w *world, _ func(job, int)) {
+			kit.OK(t, burst(t, w, 60, func(i int) job { return job{Keys: []int64{1}, Scope: uint64(i), Work: 50 * time.Millisecond} }))
+		})
+	})
+	t.Run("hot keys, while other work takes the pool", func(t *testing.T) {
+		inWorld(t, 4, func(t *testing.T, w *world, _ func(job, int)) {
+			for range 4 {
+				time.AfterFunc(200*time.Millisecond, func() {
+					disconnect, _ := w.connect(context.Background())
+					time.AfterFunc(3*lockTimeout, disconnect)
+				})
+			}
+			kit.OK(t, burst(t, w, 90, func(i int) job { return job{Keys: []int64{int64(i % 3)}, Work: 30 * time.Millisecond} }))
+		})
+	})
+	t.Run("a stuck key beside a hot one still is", func(t *testing.T) {
+		inWorld(t, 6, func(t *testing.T, w *world, background func(job, int)) {
+			w.claim(0, false)
+			background(job{Keys: []int64{1}, Work: 10 * time.Millisecond}, 10)
+			kit.Parallel(40, func(i int) error {
+				time.Sleep(time.Duration(i) * 100 * time.Millisecond)
+				started := time.Now()
+				kit.Code(t, w.run(t.Context(), job{Keys: []int64{0}}, lockTimeout, never), "55P03")
+				wantWithin(t, "the timeout", time.Since(started), lockTimeout*16/10)
+				return nil
+			})
+		})
+	})
+}
+
+func TestALongWaitForALockDoesNotUseUpAcquireTimeout(t *testing.T) {
+	inWorld(t, 4, func(t *testing.T, w *world, _ func(job, int)) {
+		_, release := w.claim(1, false)
+		time.AfterFunc(2900*time.Millisecond, release)
+		kit.OK(t, errors.Join(kit.Parallel(10, func(int) error {
+			return w.run(t.Context(), job{Keys: []int64{1}, Work: 50 * time.Millisecond}, time.Minute, time.Second)
+		})...))
+	})
+}
+
+func TestALockThatNoProbeFindsIsALockTimeout(t *testing.T) {
+	const lockTimeout = 2 * time.Second
+	inWorld(t, 4, func(t *testing.T, w *world, background func(job, int)) {
+		w.stickAllSeats(background)
+		started := time.Now()
+		err := w.run(t.Context(), job{Keys: []int64{1}, Unseen: true, CancelAfter: time.Minute}, lockTimeout, never)
+		if tries := w.unseenTries.Load(); tries > 20 {
+			t.Errorf("it made the server log %d errors", tries)
+		}
+		kit.Code(t, err, "55P03")
+		kit.Equal(t, "the wait", time.Since(started).Truncate(lockTimeout/2), lockTimeout)
 	})
 }

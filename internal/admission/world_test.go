@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -25,6 +26,9 @@ var table = lockorder.NewTable[int64]("t", "id")
 type job struct {
 	Start, Work, CancelAfter time.Duration // CancelAfter is zero for never
 	Keys                     []int64
+	Scope                    uint64
+	ForQuota                 time.Duration // how long it waits for one
+	Unseen                   bool          // it meets a lock that no probe finds, such as a partition's
 	Share, OneTrip, Panics   bool
 }
 
@@ -47,6 +51,7 @@ type world struct {
 	lines       *Lines
 	connections chan struct{}
 	keyOf       map[locks.TargetID]int64
+	unseenTries atomic.Int32
 	missing     int64 // a key with no row
 
 	mu                   sync.Mutex
@@ -108,7 +113,7 @@ func (w *world) countPatient(n int) {
 }
 
 // lock is the first half of the opening round trip.
-func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience) (locked uint32, release func(), err error) {
+func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience, lockTimeout time.Duration) (locked uint32, release func(), err error) {
 	var releases []func()
 	release = func() {
 		for _, each := range releases {
@@ -134,6 +139,8 @@ func (w *world) lock(ctx context.Context, plan locks.Plan, p Patience) (locked u
 			continue
 		case p.Limit > 0:
 			timeout = time.After(p.Limit)
+		case lockTimeout > 0:
+			timeout = time.After(lockTimeout)
 		}
 		select {
 		case <-c.granted:
@@ -199,7 +206,7 @@ func (w *world) run(ctx context.Context, j job, lockTimeout, acquireTimeout time
 	}()
 	var t Ticket
 	unit := &live.Unit{Name: "job", Pool: &live.Pool{}}
-	w.lines.Join(&t, Wish{Unit: unit, OneTrip: j.OneTrip, Watcher: w, Prober: w, LockTimeout: lockTimeout, AcquireTimeout: acquireTimeout}, j.plan())
+	w.lines.Join(&t, Wish{Unit: unit, Scope: j.Scope, OneTrip: j.OneTrip, Watcher: w, Prober: w, LockTimeout: lockTimeout, AcquireTimeout: acquireTimeout}, j.plan())
 	defer t.Leave()
 	for {
 		if stepOut, err := w.try(ctx, &t, j); !stepOut {
@@ -211,6 +218,10 @@ func (w *world) run(ctx context.Context, j job, lockTimeout, acquireTimeout time
 func (w *world) try(ctx context.Context, t *Ticket, j job) (stepOut bool, err error) {
 	if err := t.Wait(ctx); err != nil {
 		return false, err
+	}
+	if j.ForQuota > 0 {
+		t.StandAside()
+		time.Sleep(j.ForQuota)
 	}
 	disconnect, err := w.connect(ctx)
 	if err != nil {
@@ -224,7 +235,12 @@ func (w *world) try(ctx context.Context, t *Ticket, j job) (stepOut bool, err er
 	if j.Panics && j.OneTrip { // as an argument's Valuer may
 		panic(errPanicked)
 	}
-	locked, release, err := w.lock(ctx, j.plan(), patience)
+	if j.Unseen {
+		w.unseenTries.Add(1)
+		time.Sleep(patience.Limit)
+		return t.answered(Answer{Plan: j.plan(), Err: &pgconn.PgError{Code: "55P03"}, Hurried: true}, 0)
+	}
+	locked, release, err := w.lock(ctx, j.plan(), patience, t.LockTimeout)
 	defer release()
 	if j.OneTrip {
 		release()
