@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pguow/pguow/internal/admission"
+	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/outcome"
@@ -29,14 +30,13 @@ type Reader interface {
 	CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error)
 }
 
-// read runs the read phase. A replica may lag, so only a first try goes there,
-// and not from the callback of a unit that holds one of that pool's connections.
+// read runs the read phase.
 func (u *unit) read(ctx context.Context) error {
 	if u.job.read == nil {
 		return nil
 	}
 	ctx = u.watch.EnterStep(ctx, live.Reading)
-	if u.db.read.Pgx != nil && u.watch.Attempts() == 1 && !admission.InCallback(ctx, u.db.read.Live) {
+	if u.mayUseReplica(ctx) {
 		r := &reader{unit: u, from: u.db.read}
 		if err := r.run(ctx); err == nil || !r.used || ctx.Err() != nil {
 			return err
@@ -49,6 +49,7 @@ func (u *unit) read(ctx context.Context) error {
 type reader struct {
 	unit *unit
 	from admission.Pool
+	ctx  ambient.Context
 	done atomic.Bool
 
 	turn  querier.Turn // guards the rest
@@ -64,7 +65,8 @@ func (r *reader) run(ctx context.Context) error {
 		r.turn.CloseCursor()
 		r.unit.giveBack(ctx, &r.lease)
 	}()
-	err := r.unit.job.read(ctx, querier.Querier{Handle: r})
+	r.ctx = ambient.Context{Context: ctx, Router: &r.unit.db.router, Handle: r}
+	err := r.unit.job.read(&r.ctx, querier.Querier{Handle: r})
 	r.unit.last.callersOwn = err != nil
 	return err
 }

@@ -191,8 +191,11 @@ func (r *run) repeatOf(fn *ir.Func, inputs []value) repeat {
 			key.inputs += maphash.Comparable(seed, o.kind) ^ maphash.Comparable(seed, o.node)
 		}
 		r.reach(func(o *object) bool {
-			if o.kind == kindClosure || o.kind == kindTx {
+			switch o.kind {
+			case kindClosure, kindTx:
 				key.inputs += maphash.Comparable(seed, o.fn)
+			case kindUnit:
+				key.inputs++
 			}
 			return false
 		}, input)
@@ -217,6 +220,7 @@ func (r *run) skip(callee *ir.Callee, args []value) []value {
 			results[i] = outside(nil)
 		}
 	}
+	r.passUnit(callee, args, results)
 	return results
 }
 
