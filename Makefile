@@ -29,7 +29,7 @@ api: ## Check that nothing exported by the last release has gone or changed
 bench: ## Compare pguow with its peers (about 9 minutes)
 	cd bench && go run . $(ARGS)
 
-soak: ## Run the bank test for 100,000 units and 1,000 faults (10 to 20 minutes)
+soak: ## Run the bank test for 110,000 units and 1,100 faults (10 to 20 minutes)
 	PGUOW_SOAK=1 go test -count=1 -run TestSoak -timeout 60m -v ./tests/bank
 
 $(LINT):
