@@ -13,6 +13,10 @@ const (
 	EndScratch   = "ROLLBACK /* uow: prepared */"
 )
 
+// limitScratch frees the tables that were prepared against, should the connection be lost unnoticed.
+// Nobody knows the scratch transaction's id, so nobody else would end it.
+const limitScratch = "SET LOCAL idle_in_transaction_session_timeout = '5s'"
+
 // rehearse lets pgx prepare the opening of a transaction under that opening's own settings, so
 // that the server's lock_timeout bounds the wait for a table, and names resolve as they will later.
 // It begins a scratch transaction with those settings, and returns steps that begin by ending it.
@@ -24,7 +28,7 @@ func (c *Conn) rehearse(ctx context.Context, steps []Step) ([]Step, Report) {
 		return steps, Report{}
 	}
 	scratch := append([]Step{{SQL: BeginScratch}}, filter(steps, func(s Step) bool { return s.Kind == Setting })...)
-	if err := c.SendUnprepared(ctx, scratch); err != nil {
+	if err := c.SendUnprepared(ctx, append(scratch, Step{SQL: limitScratch})); err != nil {
 		return nil, Report{Left: len(steps), Err: err, Unsent: true}
 	}
 	return slices.Insert(steps, 0, Step{SQL: EndScratch, Kind: Control}), Report{}

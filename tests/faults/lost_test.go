@@ -90,6 +90,14 @@ var plainPgx = way{name: "pgx", write: func(ctx context.Context, db *uow.DB, _ *
 	})
 }}
 
+// On a new connection the opening is prepared in a transaction whose id the unit never learns.
+func TestABackendThatLingersAfterAPrepareLetsGoOfItsTables(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, setup{})
+	r.wantCommitted(r.strike(t.Context(), doQueue, wireproxy.Linger, "FOR NO KEY UPDATE", nil))
+	r.exec(`BEGIN; SET LOCAL lock_timeout = '1min'; LOCK counters; COMMIT`)
+}
+
 func TestLostCommitOnPlainPgx(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, setup{})
