@@ -2,6 +2,7 @@ package uow
 
 import (
 	"context"
+	"errors"
 
 	"github.com/pguow/pguow/internal/admission"
 	"github.com/pguow/pguow/internal/locks"
@@ -27,12 +28,11 @@ func (a *attempt) open(ctx context.Context) error {
 		a.from = &u.db.read
 	}
 	for {
-		if stepOut, err := a.connect(ctx, plan); !stepOut {
+		if stepOut, err := a.connect(ctx, plan, requests); !stepOut {
 			return u.learned.Review(err)
 		}
 		u.watch.SteppedOut()
 		u.giveBack(ctx, &a.lease)
-		a.txn = txn.Txn{}
 		if plan, err = u.plan(requests); err != nil { // a plan serves once
 			return err
 		}
@@ -48,7 +48,7 @@ func (u *unit) plan(requests []locks.Request) (locks.Plan, error) {
 }
 
 // connect is one go at open. It reports a step out if a lock is taken that the unit may not wait for with a connection.
-func (a *attempt) connect(ctx context.Context, plan locks.Plan) (stepOut bool, err error) {
+func (a *attempt) connect(ctx context.Context, plan locks.Plan, requests []locks.Request) (stepOut bool, err error) {
 	u := a.unit
 	if err := a.ticket.Wait(ctx); err != nil {
 		return false, err
@@ -59,7 +59,7 @@ func (a *attempt) connect(ctx context.Context, plan locks.Plan) (stepOut bool, e
 	if a.lease, err = u.acquire(ctx, *a.from, &a.ticket); err != nil {
 		if a.fallsBack(ctx, err) {
 			a.from = &u.db.main
-			return a.connect(ctx, plan)
+			return a.connect(ctx, plan, requests)
 		}
 		return false, err
 	}
@@ -69,19 +69,33 @@ func (a *attempt) connect(ctx context.Context, plan locks.Plan) (stepOut bool, e
 	if !ok {
 		return true, nil
 	}
+	plan.Hope()
+	if err = a.begin(ctx, plan, patience); errors.Is(err, locks.ErrUnsure) {
+		a.lease.Rollback(ctx)
+		if plan, err = u.plan(requests); err == nil {
+			err = a.begin(ctx, plan, patience)
+		}
+	}
+	return a.ticket.Answered(admission.Answer{Plan: plan, Err: err, Hurried: a.txn.Hurried(), LockTimeout: a.txn.LockTimeout()})
+}
+
+// begin starts a transaction on the attempt's connection, and sends it if there is anything to lock or apply.
+func (a *attempt) begin(ctx context.Context, plan locks.Plan, patience admission.Patience) error {
+	u := a.unit
 	if patience.Try {
 		plan.Try()
 	}
+	a.txn = txn.Txn{}
 	a.txn.Init(a.lease.Conn, a.from.Pgx, setting.Opening{
 		Isolation: u.options.Isolation, ReadOnly: u.options.ReadOnly, Limits: u.limits(), Settings: u.settings, Hurry: patience.Limit,
 	}, &u.watch)
 	switch {
 	case u.job.isApply():
-		err = a.txn.Apply(ctx, plan, u.job.writes)
+		return a.txn.Apply(ctx, plan, u.job.writes)
 	case len(plan) > 0:
-		err = a.txn.Open(ctx, plan)
+		return a.txn.Open(ctx, plan)
 	}
-	return a.ticket.Answered(admission.Answer{Plan: plan, Err: err, Hurried: a.txn.Hurried(), LockTimeout: a.txn.LockTimeout()})
+	return nil
 }
 
 // prober asks the server about locks as an attempt would. It uses only what never changes in one.

@@ -119,6 +119,16 @@ func (p Plan) Enforce(requests []Request) error {
 	return nil
 }
 
+// ErrUnsure is a key that a hopeful plan did not lock. Its row may be missing, or may have come during the wait.
+var ErrUnsure = errors.New("a key was not locked at the first go")
+
+// Hope saves a plan that is enforced a statement for each table whose keys must all have a row, but may end in [ErrUnsure].
+func (p Plan) Hope() {
+	for i := range p {
+		p[i].hopeful = true
+	}
+}
+
 // Try makes the plan pass over what is taken, which Finish then reports as a [*TakenError].
 // NoWait locks stay as they are. It does not go with Enforce.
 func (p Plan) Try() {

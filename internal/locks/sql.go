@@ -12,6 +12,7 @@ const (
 	missingMark   = "pguow-missing:" // then 1 if a policy hid a row, or 0, and the keys
 	takenMark     = "pguow-taken:"
 	replacedMark  = "pguow-replaced:"
+	unsureMark    = "pguow-unsure:"
 	isolationMark = "pguow-isolation:"
 )
 
@@ -41,6 +42,7 @@ const (
 	toLock purpose = iota
 	toLook
 	toEnforce
+	toLockAll
 )
 
 // shape is all that a text depends on, given its one lookup.
@@ -76,6 +78,9 @@ func (s *Statement) build(sh shape) string {
 		return fmt.Sprintf("SELECT %s, (SELECT (%s)::int) FROM %s", src.answered, policiesSQL(src.param()), src.from)
 	case sh.purpose == toEnforce:
 		return enforceSQL(src, s.table, sh)
+	case sh.purpose == toLockAll:
+		found, missing := missingSQL(src.param(), sh)
+		return fmt.Sprintf("SELECT ('%s' || %s)::int FROM (SELECT %s AS found FROM (%s) AS locked) AS counted", unsureMark, missing, found, lockSQL(src, s.table, sh))
 	case sh.enforce:
 		return "SELECT count(*) FROM (" + lockSQL(src, s.table, sh) + ") AS locked"
 	}
@@ -122,12 +127,18 @@ func enforceSQL(src *source, table *Table, sh shape) string {
 		sh.whenTaken = restart
 	}
 	required, complete, name := src.param(), src.param(), src.param()
-	found, missing := "coalesce(bit_or(pguow_key), 0)", fmt.Sprintf("nullif(%s::int8 & ~found, 0)", required)
-	if sh.listed == 0 {
-		found = "array_agg(pguow_key)"
-		missing = fmt.Sprintf("(SELECT string_agg(n::text, ',') FROM (SELECT unnest(%s::int8[]) AS n EXCEPT SELECT unnest(found) ORDER BY 1 LIMIT 1000) AS missing)", required)
-	}
+	found, missing := missingSQL(required, sh)
 	return fmt.Sprintf(`SELECT (CASE WHEN fewer AND NOT (%s) THEN '%s' ELSE '%s' || fewer::int || ',' || %s END)::int
 FROM (SELECT %s AS found, count(*) < %s::int8 AND count(*) < (SELECT count(*) FROM %s) AS fewer FROM (%s) AS locked) AS counted`,
 		policiesSQL(name), replacedMark, missingMark, missing, found, complete, src.from, lockSQL(src, table, sh))
+}
+
+// missingSQL returns an aggregate of the keys that were locked, and an expression
+// on that, under the name found, which lists the required ones that were not.
+func missingSQL(required string, sh shape) (found, missing string) {
+	if sh.listed > 0 {
+		return "coalesce(bit_or(pguow_key), 0)", fmt.Sprintf("nullif(%s::int8 & ~found, 0)", required)
+	}
+	const list = "(SELECT string_agg(n::text, ',') FROM (SELECT unnest(%s::int8[]) AS n EXCEPT SELECT unnest(found) ORDER BY 1 LIMIT 1000) AS missing)"
+	return "array_agg(pguow_key)", fmt.Sprintf(list, required)
 }

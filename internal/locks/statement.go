@@ -14,6 +14,7 @@ type Statement struct {
 	requests  []Request
 
 	enforce bool // the server raises an error where Finish would return one
+	hopeful bool // or else ErrUnsure
 	looks   bool // a look follows the lock
 	names   bool // so does a check of the names of Into's fields
 

@@ -44,6 +44,8 @@ func (s *Statement) appendSteps(steps []Step) []Step {
 		return s.appendChecks(append(steps, lock{s}))
 	case !s.enforce:
 		return s.appendChecks(s.appendWithoutWait(steps, lock{s}))
+	case s.whenTaken == wait && s.hopeful && !s.looks:
+		return append(steps, lockAll{s})
 	case s.whenTaken == wait:
 		steps = append(steps, lock{s})
 	}
@@ -119,6 +121,18 @@ func (s look) Read(results pgx.BatchResults) error {
 		s.policies = policies == 1
 		return err
 	})
+}
+
+// lockAll is a lock and its enforcement in one, for keys that must all have a row. It cannot tell why one has none.
+type lockAll struct{ *Statement }
+
+func (s lockAll) Query() (string, []any) { return s.sql(toLockAll), s.keyArgs(s.requiredArg()) }
+
+func (s lockAll) Explain(err error) error {
+	if _, ok := marked(err, unsureMark); ok {
+		return s.failed(ErrUnsure)
+	}
+	return s.explain(err, wait)
 }
 
 // enforcement follows a lock whose answer comes too late to act on.
