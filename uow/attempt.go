@@ -38,7 +38,7 @@ type attempt struct {
 
 func (u *unit) newAttempt(ctx context.Context) *attempt {
 	a := &attempt{unit: u, number: u.watch.Attempts(), from: &u.db.main}
-	a.root = Tx{attempt: a, readOnly: u.options.ReadOnly, configured: u.configured, tag: u.settings.Tag("")}
+	a.root = Tx{attempt: a, readOnly: u.options.ReadOnly, configured: &u.configured, tag: u.settings.Tag("")}
 	a.root.setContext(ctx)
 	a.current = &a.root
 	return a

@@ -91,7 +91,7 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 	}
 	defer a.txn.Turn.Unlock()
 	outer := a.current
-	configured, settings, err := u.db.config.settings(ctx, o, outer.configured)
+	configured, settings, err := u.db.config.settings(ctx, o, *outer.configured)
 	if err == nil {
 		err = a.checkIsolation(ctx, o)
 	}
@@ -99,7 +99,7 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 		return err
 	}
 	in.Tx = Tx{
-		attempt: a, parent: outer, readOnly: outer.readOnly || o.ReadOnly, configured: configured,
+		attempt: a, parent: outer, readOnly: outer.readOnly || o.ReadOnly, configured: &configured,
 		scope: settings.Changes(outer.scope, u.settings), tag: settings.Tag(outer.tag),
 	}
 	in.setContext(context.WithValue(&admission.UnitContext{Context: ctx, Unit: &u.watch.Unit}, a, &in.Tx))

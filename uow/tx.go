@@ -34,10 +34,10 @@ type Tx struct {
 
 	// What is in force while it is the innermost.
 	readOnly   bool
-	configured setting.List // what Config.Settings gave
-	slots      int          // in which the server keeps the settings that inner units have replaced
-	scope      string       // the settings that it and the inner units around it have changed
-	tag        string       // of the connection
+	configured *setting.List // what Config.Settings gave; a pointer, so that a Tx stays comparable
+	slots      int           // in which the server keeps the settings that inner units have replaced
+	scope      string        // the settings that it and the inner units around it have changed
+	tag        string        // of the connection
 }
 
 // setContext gives the callback ctx, with tx in it.
