@@ -26,7 +26,7 @@ lint: $(LINT) ## Build, vet and lint every module, and check that go.mod is tidy
 api: ## Check that nothing exported by the last release has gone or changed
 	cd tests/api && go run . ../.. released.txt
 
-bench: ## Compare pguow with its peers (about 9 minutes)
+bench: ## Compare pguow with its peers (about 18 minutes)
 	cd bench && go run . $(ARGS)
 
 soak: ## Run the bank test for 110,000 units and 1,100 faults (10 to 20 minutes)
