@@ -3,10 +3,10 @@ package lockorder
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pguow/pguow/internal/citus"
 	"github.com/pguow/pguow/internal/locks"
 )
 
@@ -31,32 +31,12 @@ func Acquire(ctx context.Context, tx pgx.Tx, set ...Lock) error {
 	if err != nil || len(plan) == 0 {
 		return err
 	}
-	steps := make([]locks.Step, 0, 4)
-	for step := range plan.Steps() {
-		steps = append(steps, step)
-	}
-	if err := send(ctx, tx, steps); err != nil {
-		return err
-	}
-	return plan.Finish(func(steps ...locks.Step) error { return send(ctx, tx, steps) })
-}
-
-func send(ctx context.Context, tx pgx.Tx, steps []locks.Step) error {
-	var batch pgx.Batch
-	for _, step := range steps {
-		sql, args := step.Query()
-		batch.Queue(sql, args...)
-	}
-	results := tx.SendBatch(ctx, &batch)
-	defer results.Close()
-	for i, step := range steps {
-		if err := step.Read(results); err != nil {
-			// All statements are prepared before the first one runs.
-			if early, ok := errors.AsType[pgx.ErrPreprocessingBatch](err); ok {
-				i = max(i, slices.IndexFunc(batch.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.SQL == early.SQL() }))
-			}
-			return steps[i].Explain(err)
+	var server *citus.Server
+	if conn := tx.Conn(); conn != nil {
+		server = citus.Of(conn)
+		if err := server.Learn(ctx, conn); err != nil {
+			return err
 		}
 	}
-	return results.Close()
+	return plan.Acquire(ctx, tx, server)
 }

@@ -76,6 +76,9 @@ func (t Table[T, K]) Check(ctx context.Context, tx pgxscan.Querier, row T) error
 	s := t.m.keyStatement(checkRow, target.lock.Keys()[0])
 	n, err := t.m.read(ctx, tx, intent, s, func(rows pgx.Rows) error { return rows.Scan(&stored) })
 	switch {
+	case errors.Is(err, locks.ErrSpread):
+		_, err = t.m.lockAndCompare(ctx, tx, intent, target)
+		return err
 	case err != nil:
 		return err
 	case n == 0: // also if the row was replaced during the wait

@@ -21,6 +21,7 @@ import (
 // query sends s, calls each for every row of its result, and returns their number.
 // started says whether the error came too late to show that s did not run.
 func (m *mapping) query(ctx context.Context, q pgxscan.Querier, intent *locks.Intent, s statement, each func(pgx.Rows) error) (n int, started bool, err error) {
+	defer func() { err = intent.Review(err) }()
 	s.args[0] = intent
 	rows, err := q.Query(ctx, s.sql, s.args...)
 	if err != nil {
@@ -42,22 +43,28 @@ func (m *mapping) read(ctx context.Context, q pgxscan.Querier, intent *locks.Int
 	return n, m.explain(err)
 }
 
-// write is query for a statement that changes the rows of t. Outside a transaction it
+// write is query for a statement that changes the rows of intent. Outside a transaction it
 // commits by itself, so only the server's own refusal shows that it did not.
-func (m *mapping) write(ctx context.Context, q pgxscan.Querier, t target, s statement, each func(pgx.Rows) error) (int, error) {
-	intent := &locks.Intent{Request: t.lock}
+func (m *mapping) write(ctx context.Context, q pgxscan.Querier, intent *locks.Intent, s statement, each func(pgx.Rows) error) (int, error) {
 	n, started, err := m.query(ctx, q, intent, s, each)
 	if pgErr := failure.Server(err); pgErr != nil && pgErr.Code == "22P02" && strings.Contains(pgErr.Message, miscountMark) {
 		return 0, m.explain(errMiscount)
 	}
-	if err == nil && n > len(t.versions) {
+	if errors.Is(err, locks.ErrSpread) {
+		return 0, err
+	}
+	if err == nil && n > len(intent.Request.Keys()) {
 		err = errMiscount
 	}
-	refused := failure.Server(err) != nil && !failure.Disconnected(err) && !failure.Ambiguous(err)
+	refused := failure.Server(err) != nil && !failure.Disconnected(err) && !failure.Ambiguous(err) && !intent.Server.Doubts(err)
 	if err != nil && intent.Reached && !intent.InTransaction && started && !refused && !pgconn.SafeToRetry(err) {
-		return 0, failure.Unknown(fmt.Sprintf("optimistic: writing to %v", m.table), err)
+		return 0, m.unknown(err)
 	}
 	return n, m.explain(err)
+}
+
+func (m *mapping) unknown(err error) error {
+	return failure.Unknown(fmt.Sprintf("optimistic: writing to %v", m.table), err)
 }
 
 var errMiscount = errors.New("the rows written are not the rows given: the key is not unique, or a trigger skips rows")
@@ -103,6 +110,14 @@ var errUnexplained = errors.New("the rows are at their versions, yet were not wr
 
 // whyNot explains a write or a lock that matched no row. It costs a second statement, on failure only.
 func (m *mapping) whyNot(ctx context.Context, q pgxscan.Querier, t target) error {
+	if len(t.versions) == 1 {
+		var stored *int64
+		n, err := m.read(ctx, q, &locks.Intent{}, m.keyStatement(getVersion, t.lock.Keys()[0]), func(rows pgx.Rows) error { return rows.Scan(&stored) })
+		if err != nil {
+			return err
+		}
+		return cmp.Or(m.compare(t, 0, n > 0, stored), m.explain(errUnexplained))
+	}
 	s, err := m.rowsStatement(findStale, t, reflect.Value{}, choice{})
 	if err != nil {
 		return err

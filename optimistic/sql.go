@@ -17,6 +17,7 @@ const (
 	listGenerated verb = iota
 	getRow
 	getRowAndGenerated
+	getVersion
 	checkRow
 	deleteRow
 	updateRows
@@ -60,6 +61,8 @@ func (b *builder) sql() string {
 		return fmt.Sprintf("SELECT 0 AS pguow_row, %s FROM %s WHERE %s", b.selected(), b.from, b.hasKey())
 	case getRowAndGenerated:
 		return fmt.Sprintf("SELECT to_json(%[4]s)::text AS pguow_generated, %[1]s FROM %[2]s WHERE %[3]s", b.selected(), b.from, b.hasKey(), b.generatedColumns())
+	case getVersion:
+		return fmt.Sprintf("SELECT %s FROM %s WHERE %s", b.column(b.version), b.from, b.hasKey())
 	case checkRow:
 		return fmt.Sprintf("SELECT %s FROM %s WHERE %s FOR SHARE", b.column(b.version), b.from, b.hasKey())
 	case deleteRow:

@@ -64,6 +64,12 @@ type target struct {
 	lock     locks.Request
 }
 
+// row returns the target of row i alone.
+func (t target) row(i int) target {
+	keys := t.keys.Slice(i, i+1)
+	return target{keys, t.versions[i : i+1], t.lock.Only(i)}
+}
+
 func (t Table[T, K]) target(mode locks.Mode, rows []T) (target, error) {
 	keys, versions := reflect.ValueOf(make([]K, len(rows))), make([]int64, len(rows))
 	for i := range rows {

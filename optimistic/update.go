@@ -89,7 +89,8 @@ func (t Table[T, K]) updateOnce(ctx context.Context, q pgxscan.Querier, target t
 		return nil, err
 	}
 	stored, scan := slices.Clone(rows), t.m.scanner()
-	n, err := t.m.write(ctx, q, target, s, func(returned pgx.Rows) error {
+	intent := &locks.Intent{Request: target.lock}
+	n, err := t.m.write(ctx, q, intent, s, func(returned pgx.Rows) error {
 		i, err := rowscan.Int(returned, 0, 0, int64(len(rows)-1))
 		if err != nil {
 			return err
@@ -97,6 +98,8 @@ func (t Table[T, K]) updateOnce(ctx context.Context, q pgxscan.Querier, target t
 		return scan(returned, reflect.ValueOf(&stored[i]).Elem())
 	})
 	switch {
+	case errors.Is(err, locks.ErrSpread):
+		return t.updateSpread(ctx, q, intent, target, rows, w)
 	case err != nil:
 		return nil, err
 	case n == 0:
@@ -114,7 +117,8 @@ func (t Table[T, K]) Delete(ctx context.Context, q pgxscan.Querier, row T) error
 	if err != nil {
 		return err
 	}
-	if n, err := t.m.write(ctx, q, target, t.m.keyStatement(deleteRow, target.lock.Keys()[0], target.versions[0]), nil); err != nil || n > 0 {
+	s := t.m.keyStatement(deleteRow, target.lock.Keys()[0], target.versions[0])
+	if n, err := t.m.write(ctx, q, &locks.Intent{Request: target.lock}, s, nil); err != nil || n > 0 {
 		return err
 	}
 	return t.m.whyNot(ctx, q, target)

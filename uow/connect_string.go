@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/connstring"
+	"github.com/pguow/pguow/internal/wire"
 )
 
 // Open connects to dsn with a guarded pool, which the DB owns. The DSN is a URL or keywords, and takes
@@ -31,7 +32,11 @@ func Open(ctx context.Context, dsn string, cfg Config) (*DB, error) {
 		return nil, err
 	}
 	db.ownsPool = true
-	if err := pool.Ping(ctx); err != nil {
+	err = pool.Ping(ctx)
+	if err == nil {
+		err = pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error { return wire.Of(conn.Conn()).Learn(ctx) })
+	}
+	if err != nil {
 		db.Close()
 		return nil, fmt.Errorf("uow: %w", parsed.Explain(err))
 	}

@@ -31,15 +31,19 @@ func (h *handle) Expose() *pgx.Conn {
 }
 
 func (h *handle) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, _ []wire.Step, err error) {
-	var intent locks.Plan
-	if s.Intent != nil {
-		if s.Intent.InTransaction = true; s.Intent.Locks() {
-			if intent, err = h.attempt.plan(ctx, []locks.Request{s.Intent.Request}, false); err != nil {
+	a := h.attempt
+	var plan locks.Plan
+	if intent := s.Intent; intent != nil {
+		intent.InTransaction, intent.Server = true, a.lease.Server
+		if intent.Locks() && intent.Spread() {
+			return nil, nil, a.lockInstead(ctx, intent)
+		} else if intent.Locks() {
+			if plan, err = a.plan(ctx, []locks.Request{intent.Request}, false); err != nil {
 				return nil, nil, err
 			}
 		}
 	}
-	return h.attempt.txn.Ready(ctx, s, intent)
+	return a.txn.Ready(ctx, s, plan)
 }
 
 func (h *handle) Settle(ctx context.Context, err error, skipped bool) error {

@@ -1,6 +1,7 @@
 package uow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -34,6 +35,19 @@ func (tx *Tx) lock(ctx context.Context, requests []locks.Request) error {
 	}
 	defer a.unit.watch.LockedSince(time.Now())
 	return a.txn.Lock(ctx, plan)
+}
+
+// lockInstead takes the locks of a statement that Citus cannot run, and refuses it. The turn is held.
+func (a *attempt) lockInstead(ctx context.Context, intent *locks.Intent) error {
+	if err := a.txn.Check(ctx); err != nil {
+		return err
+	}
+	plan, err := a.plan(ctx, []locks.Request{intent.Request.Bare()}, false)
+	if err == nil {
+		err = a.txn.Lock(ctx, plan)
+	}
+	intent.Held = err == nil
+	return cmp.Or(err, locks.ErrSpread)
 }
 
 // plan orders locks that were found on the way, and keeps them for a restart. It first takes what a

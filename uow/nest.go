@@ -108,6 +108,7 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 	}
 	var steps []wire.Step
 	steps, in.restore = settings.Override(outer.slots)
+	steps, in.restore = settings.Share(steps, a.lease.Conn), settings.Share(in.restore, a.lease.Conn)
 	in.slots = outer.slots + len(settings)
 	if o.ReadOnly {
 		steps = append(steps, makeReadOnly)

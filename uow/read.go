@@ -2,6 +2,7 @@ package uow
 
 import (
 	"context"
+	"slices"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
@@ -101,11 +102,14 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 	}
 	u.watch.Took(r.from.Live)
 	r.lease.Tag = u.settings.Tag("")
-	steps := setting.ReadSteps(u.limits(), u.settings)
+	steps := u.settings.ShareWithLockTimeout(setting.ReadSteps(u.limits(), u.settings), r.lease.Conn)
+	if s.Kind != sqltext.Plain || r.lease.Server.Loaded() { // a batch is no transaction on Citus's workers
+		steps = slices.Insert(steps, 0, wire.Step{SQL: "BEGIN READ ONLY", Kind: wire.Control})
+	}
 	if s.Kind == sqltext.Plain {
 		return r.lease.Conn, steps, nil
 	}
-	if err := r.lease.Send(ctx, append([]wire.Step{{SQL: "BEGIN READ ONLY", Kind: wire.Control}}, steps...)).Err; err != nil {
+	if err := r.lease.Send(ctx, steps).Err; err != nil {
 		return nil, nil, r.Settle(ctx, err, true)
 	}
 	return r.lease.Conn, nil, nil

@@ -68,6 +68,10 @@ func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota, t
 		return Lease{}, err
 	}
 	l.Conn = wire.Of(l.pooled.Conn())
+	if err := l.Learn(ctx); err != nil {
+		l.Release(ctx)
+		return Lease{}, err
+	}
 	return l, nil
 }
 

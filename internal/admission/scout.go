@@ -148,8 +148,14 @@ func (p Pool) Probe(ctx context.Context, settings setting.List, tag string, targ
 	defer lease.Release(ctx)
 	lease.Tag = tag
 	plan := locks.Probe(targets)
-	steps := wire.AppendPlan(setting.ProbeSteps(glance, settings), plan)
-	err = lease.Send(ctx, append(steps, wire.Step{SQL: "ROLLBACK", Kind: wire.Control})).Err
+	steps := settings.ShareWithLockTimeout(setting.ProbeSteps(glance, settings), lease.Conn)
+	finds, err := plan.On(lease.Server)
+	if len(finds) > 0 {
+		steps, err = nil, lease.Send(ctx, wire.AppendLocks(steps, finds...)).Err
+	}
+	if err == nil {
+		err = lease.Send(ctx, append(wire.AppendPlan(steps, plan), wire.Step{SQL: "ROLLBACK", Kind: wire.Control})).Err
+	}
 	switch _, unsure := errors.AsType[*locks.TakenError](err); {
 	case unsure:
 		return targets, false

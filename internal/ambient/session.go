@@ -55,7 +55,7 @@ func (s *Session) Ready(ctx context.Context, statement querier.Statement) (*wire
 	switch {
 	case err != nil:
 		return nil, nil, err
-	case len(steps) == 0 || statement.Kind == sqltext.Plain: // a batch is a transaction
+	case len(steps) == 0 || statement.Kind == sqltext.Plain && !s.conn.Server.Loaded(): // a batch is a transaction, but not on Citus's workers
 		return s.conn, steps, nil
 	case statement.Kind == sqltext.Control:
 		return nil, nil, s.Settle(ctx, errControlUnderSettings, true)
@@ -82,6 +82,11 @@ func (s *Session) Connect(ctx context.Context) (*wire.Conn, error) {
 		}
 		s.conn = wire.Of(s.pooled.Conn())
 	}
+	if len(settings) > 0 {
+		if err := s.conn.Learn(ctx); err != nil {
+			return nil, s.Settle(ctx, err, true)
+		}
+	}
 	s.conn.Tag, s.settings, s.connected = settings.Tag(""), settings, true
 	return s.conn, nil
 }
@@ -89,7 +94,7 @@ func (s *Session) Connect(ctx context.Context) (*wire.Conn, error) {
 // take connects, and returns the steps that make the settings of the next statement.
 func (s *Session) take(ctx context.Context) ([]wire.Step, error) {
 	_, err := s.Connect(ctx)
-	steps := s.settings.AppendSteps(nil, wire.Setting)
+	steps := s.settings.Share(s.settings.AppendSteps(nil, wire.Setting), s.conn)
 	s.settings, s.connected = nil, false
 	return steps, err
 }

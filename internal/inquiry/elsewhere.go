@@ -14,8 +14,9 @@ import (
 
 // These look for the effects of a commit that the server's record of transactions does not cover.
 const (
-	// A foreign server commits before ours does.
-	writesElsewhereSQL = `SELECT EXISTS (SELECT FROM pg_foreign_table WHERE pg_relation_is_updatable(ftrelid, false) <> 0)`
+	// A foreign server commits before ours does, and so does a Citus worker that alone has written.
+	writesElsewhereSQL = `SELECT EXISTS (SELECT FROM pg_foreign_table WHERE pg_relation_is_updatable(ftrelid, false) <> 0)
+		OR EXISTS (SELECT FROM pg_extension WHERE extname = 'citus')`
 	// The list of locks is dear, and is read only in a database that has a foreign table.
 	localSQL = `SELECT WHERE CASE WHEN NOT EXISTS (SELECT FROM pg_foreign_table) THEN true ELSE NOT EXISTS (
 		SELECT FROM pg_lock_status() JOIN pg_foreign_table ON ftrelid = relation WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock') END`

@@ -5,6 +5,7 @@ package inquiry
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -72,8 +73,17 @@ func (id *Identity) Read(results pgx.BatchResults) error {
 	return err
 }
 
-// Explain returns err.
-func (*Identity) Explain(err error) error { return err }
+// Explain refuses a server on which the query cannot run.
+func (*Identity) Explain(err error) error {
+	switch pgErr := failure.Server(err); {
+	case pgErr == nil, pgErr.Routine == "RevalidateCachedQuery":
+	case pgErr.Code == "42883", pgErr.Code == "42704", pgErr.Code == "0A000": // no such function, setting or feature
+		return fmt.Errorf("this server lacks what pguow needs to tell whether a transaction has committed: use PostgreSQL 15 or newer: %w", err)
+	case pgErr.Code == "42501":
+		return fmt.Errorf("this role may not call a function that pguow needs to tell whether a transaction has committed: grant it EXECUTE: %w", err)
+	}
+	return err
+}
 
 func parseIdentity(answer string) (Identity, error) {
 	var fields [4]string

@@ -22,7 +22,7 @@ const (
 //
 // The error is send's, a missing row, a [*TakenError] after Try, or matches failure.ErrBusy.
 func (p Plan) Finish(send func(...Step) error) error {
-	if len(p) == 0 || p[0].enforce {
+	if p.Enforced() {
 		return nil
 	}
 	if checks := p.checksDue(); len(checks) > 0 {
@@ -42,6 +42,11 @@ func (p Plan) Finish(send func(...Step) error) error {
 		}
 		if repeats == maxRepeats {
 			return p[i].failed(failure.ErrBusy)
+		}
+		if finds := p.finds(); len(finds) > 0 {
+			if err := send(finds...); err != nil {
+				return err
+			}
 		}
 		if err := send(p.again(repeats)...); err != nil {
 			return err

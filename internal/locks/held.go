@@ -69,7 +69,7 @@ func (h *Held) mayWait(e entry, held, wanted Mode) bool {
 }
 
 // Expect is Schedule for the one table that a statement of the caller's is about to lock.
-// If that one must not be left to wait, it returns a plan whose Steps go first. It needs no Finish.
+// If that one must not be left to wait, it returns a plan that goes first. It needs no Finish.
 func (h *Held) Expect(plan Plan) (Plan, error) {
 	if err := h.Schedule(plan); err != nil || len(plan) == 0 {
 		return nil, err

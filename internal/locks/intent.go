@@ -2,8 +2,11 @@ package locks
 
 import (
 	"context"
+	"errors"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/pguow/pguow/internal/citus"
 )
 
 // Intent is a first argument that announces the row locks which its statement
@@ -17,17 +20,50 @@ type Intent struct {
 	// Reached and InTransaction say what the statement found just before it was sent.
 	// A unit whose BEGIN travels with the statement sets InTransaction beforehand.
 	Reached, InTransaction bool
+	Server                 *citus.Server // likewise
+	Held                   bool          // a unit has taken the locks, and then refused the statement with ErrSpread
+}
+
+// ErrSpread refuses a statement, unsent, because Citus cannot take its locks in one.
+var ErrSpread = errors.New("the rows are spread over several servers")
+
+// Spread reports whether that goes for in's statement on in.Server. A write of one row needs no lock of its own.
+func (in *Intent) Spread() bool {
+	r := in.Request
+	spread, onWorkers := in.Server.Table(r.table.name)
+	return onWorkers && (len(r.keys) > 1 || r.mode == Share && !r.table.routes(spread))
 }
 
 // Locks reports whether the statement takes any.
 func (in *Intent) Locks() bool { return in.Request.table != nil }
 
 // RewriteQuery implements [pgx.QueryRewriter]. It may be called more than once.
-func (in *Intent) RewriteQuery(_ context.Context, conn *pgx.Conn, sql string, args []any) (string, []any, error) {
+func (in *Intent) RewriteQuery(ctx context.Context, conn *pgx.Conn, sql string, args []any) (string, []any, error) {
 	in.Reached = true
 	in.InTransaction = in.InTransaction || conn.PgConn().TxStatus() != 'I'
 	if in.Outside != nil && !in.InTransaction {
 		return "", nil, in.Outside
 	}
+	if in.Server != nil || !in.Locks() {
+		return sql, args, nil
+	}
+	if in.Server = citus.Of(conn); len(in.Request.keys) > 1 || in.Request.mode == Share {
+		if err := in.Server.Learn(ctx, conn); err != nil {
+			in.Reached = false
+			return "", nil, err
+		}
+	}
+	if in.Spread() {
+		return "", nil, ErrSpread
+	}
 	return sql, args, nil
+}
+
+// Review is [citus.Server.Review] for the statement's error.
+func (in *Intent) Review(err error) error {
+	if err == nil || !in.Locks() {
+		return err
+	}
+	spread, _ := in.Server.Table(in.Request.table.name)
+	return in.Server.Review(in.Request.table.name, spread, err)
 }

@@ -32,6 +32,7 @@ type wish struct {
 type destination struct {
 	into    reflect.Value
 	scanner rowscan.Scanner
+	rows    pgx.Rows // that scanner reads; each stop of a route has its own
 	lastRow int
 	value   reflect.Value // of lastRow
 	rowOf   map[any]int   // for a map: the row under each key
@@ -42,7 +43,7 @@ func (s *Statement) newFiller() *filler {
 		return nil
 	}
 	f := &filler{statement: s, ours: 1}
-	if s.listed() == 0 && s.selection() != (selection{}) {
+	if s.route == nil && s.listed() == 0 && s.selection() != (selection{}) {
 		f.ours++
 	}
 	if into := s.requests[0].into; len(s.requests) == 1 && into.Kind() != reflect.Map {
@@ -96,11 +97,12 @@ func (f *filler) add(rows pgx.Rows, answered []int) error {
 
 func (f *filler) grant(rows pgx.Rows, w wish) error {
 	d := &f.destinations[w.destination]
-	if d.lastRow == 0 {
+	if d.rows != rows {
+		d.rows = rows
 		d.scanner.Reset(rows, f.ours)
 		f.noteLackingColumns(d)
 	}
-	if d.lastRow != f.row {
+	if d.lastRow < f.row {
 		if err := d.scanNext(); err != nil {
 			return err
 		}

@@ -125,6 +125,12 @@ func (r Request) Bare() Request {
 	return Request{table: r.table, mode: r.mode, keys: r.keys, allowMissing: true, noWait: r.noWait, bare: true}
 }
 
+// Only returns the bare request for key i alone.
+func (r Request) Only(i int) Request {
+	r.keys = r.keys[i : i+1]
+	return r.Bare()
+}
+
 // taken returns the keys that a plan takes.
 func (r Request) taken() []Key {
 	if r.bare && r.noWait {

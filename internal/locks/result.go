@@ -72,6 +72,7 @@ var tupleID = regexp.MustCompile(`\(\d+, ?\d+\)`)
 
 func (s *Statement) explain(err error, whenTaken reaction) error {
 	sqlcache.Revise(s.table.name, err)
+	err = s.server.Review(s.table.name, s.spread, err)
 	switch pgErr := failure.Server(err); {
 	case pgErr == nil:
 	case pgErr.Code == "55P03" && whenTaken != wait:

@@ -43,6 +43,7 @@ const (
 	toLook
 	toEnforce
 	toLockAll
+	toFind
 )
 
 // shape is all that a text depends on, given its one lookup.
@@ -52,15 +53,21 @@ type shape struct {
 	mode      Mode
 	whenTaken reaction
 	enforce   bool
+	shortens  bool
+	pins      string
 	selection selection
 	kinds     Kinds
 	revision  string
 }
 
 func (s *Statement) sql(p purpose) string {
-	sh := shape{purpose: p, listed: s.listed(), kinds: kindsOf(s.entries)}
-	if p != toLook {
-		sh.mode, sh.whenTaken, sh.enforce, sh.selection = s.mode, s.whenTaken, s.enforce, s.selection()
+	sh := shape{purpose: p, listed: s.listed(), kinds: kindsOf(s.entries), pins: s.table.pins}
+	switch p {
+	case toLook:
+	case toFind:
+		sh.pins = s.spread.Column
+	default:
+		sh.mode, sh.whenTaken, sh.enforce, sh.shortens, sh.selection = s.mode, s.whenTaken, s.enforce, s.shortens(), s.selection()
 	}
 	if sh.selection != (selection{}) {
 		sh.revision = sqlcache.Revision(s.table.name)
@@ -76,6 +83,8 @@ func (s *Statement) build(sh shape) string {
 	switch {
 	case sh.purpose == toLook:
 		return fmt.Sprintf("SELECT %s, (SELECT (%s)::int) FROM %s", src.answered, policiesSQL(src.param()), src.from)
+	case sh.purpose == toFind:
+		return findSQL(src, s.pins())
 	case sh.purpose == toEnforce:
 		return enforceSQL(src, s.table, sh)
 	case sh.purpose == toLockAll:
@@ -88,8 +97,9 @@ func (s *Statement) build(sh shape) string {
 }
 
 // policiesSQL is whether row security may let the role see a row and not lock it. A view may hide a policy.
+// A worker of Citus may not find the table by that name.
 func policiesSQL(table string) string {
-	return fmt.Sprintf("row_security_active(%[1]s::text) OR pg_get_viewdef(%[1]s::text::regclass) IS NOT NULL", table)
+	return fmt.Sprintf("row_security_active(to_regclass(%[1]s::text)) IS TRUE OR pg_get_viewdef(to_regclass(%[1]s::text)) IS NOT NULL", table)
 }
 
 func lockSQL(src *source, table *Table, sh shape) string {
@@ -107,7 +117,7 @@ func lockSQL(src *source, table *Table, sh shape) string {
 			absent = append(absent, "NULL::void AS "+Quote(column))
 		}
 	}
-	if sh.mode == KeyShare && sh.whenTaken != wait {
+	if sh.shortens && sh.whenTaken != wait {
 		from += shortenTimeout
 	}
 	// The server sorts before it locks, whatever the plan.

@@ -3,6 +3,8 @@ package locks
 import (
 	"slices"
 	"strings"
+
+	"github.com/pguow/pguow/internal/citus"
 )
 
 // Statement locks the keys of one table.
@@ -20,6 +22,11 @@ type Statement struct {
 
 	lacksColumn bool // a field of Into had no column
 	policies    bool // the look found that row security may apply
+
+	server    *citus.Server
+	onWorkers bool // Citus sends its statements to another server
+	spread    citus.Table
+	route     *route // nil unless it is sharded
 }
 
 // reaction is what a statement does about a lock that is taken.

@@ -40,11 +40,13 @@ func (s *Statement) appendSteps(steps []Step) []Step {
 		return append(steps, advisoryLock{s})
 	case len(s.entries) == 0:
 		return append(steps, touch{s})
+	case s.route != nil:
+		return s.appendChecks(s.appendStops(steps))
 	case !s.enforce && s.whenTaken == wait:
 		return s.appendChecks(append(steps, lock{s}))
 	case !s.enforce:
 		return s.appendChecks(s.appendWithoutWait(steps, lock{s}))
-	case s.whenTaken == wait && s.hopeful && !s.looks:
+	case s.locksAll():
 		return append(steps, lockAll{s})
 	case s.whenTaken == wait:
 		steps = append(steps, lock{s})
@@ -52,8 +54,13 @@ func (s *Statement) appendSteps(steps []Step) []Step {
 	return s.appendWithoutWait(steps, enforcement{s})
 }
 
+func (s *Statement) locksAll() bool { return s.enforce && s.whenTaken == wait && s.hopeful && !s.looks }
+
+// shortens reports whether the statement may use shortenTimeout. Nothing would restore a worker's.
+func (s *Statement) shortens() bool { return s.mode == KeyShare && !s.onWorkers }
+
 func (s *Statement) appendWithoutWait(steps []Step, step Step) []Step {
-	if s.mode == KeyShare {
+	if s.shortens() {
 		return append(steps, saveTimeout{s}, step, restoreTimeout{s})
 	}
 	return append(steps, step)

@@ -33,6 +33,7 @@ type Table struct {
 
 	match     []string  // the columns that a lock names rows by: the key, or By's
 	by        bool      // they are not the key
+	pins      string    // the last of them, each with a NUL, if pinnedBy added any
 	where     string    // a condition in parentheses, or empty
 	encoders  []encoder // one for each of match
 	structKey bool      // the key type has a field for each

@@ -47,12 +47,16 @@ type Commit struct {
 	Local     bool // it was heard to have written to no foreign table
 	Cancelled bool // a cancel request may have reached the server
 	Standby   bool // COMMIT waits for a synchronous standby
+
+	WorkerFailed bool // Citus has warned that a worker did not confirm its commit
 }
 
 // Judge gives the verdict on a commit.
 func Judge(c Commit) Verdict {
 	pgErr := failure.Server(c.Err)
 	switch {
+	case c.WorkerFailed && !c.ReadOnly:
+		return Unknown // whatever the coordinator goes on to say
 	case c.Left == 0 && c.Cancelled && c.Standby:
 		return Ask // the request ends the wait for the standby, and COMMIT then reports success
 	case c.Left == 0:
@@ -72,6 +76,8 @@ func Judge(c Commit) Verdict {
 		return abortedIf(c.Status == Closed && pgErr.Routine != "" || c.Status == Idle && !c.Begun)
 	case c.ReadOnly:
 		return Aborted // it could only notify, which takes our own server's commit
+	case pgErr.Routine == "CheckRemoteTransactionsHealth":
+		return Aborted // Citus found a worker lost before it told any to commit
 	case failure.Ambiguous(pgErr), strings.HasPrefix(pgErr.Code, "08"):
 		return Unknown // our server has rolled back, and is no witness of the one that it spoke to
 	}
@@ -99,7 +105,7 @@ func refusesCommit(e *pgconn.PgError, local bool) bool {
 type Finding struct {
 	Committed bool
 	// Elsewhere says that it may have had an effect which the server's record does not cover: a
-	// write to a foreign table, or a notification from a read-only transaction, which has no record.
+	// write to a foreign table or on a worker of Citus, or a notification from a read-only transaction, which has no record.
 	Elsewhere bool
 }
 

@@ -45,7 +45,7 @@ func Cause(err, context error, status Status) error {
 		return failure.Matching(context, err)
 	case timedOut(err):
 		return err
-	case status == Closed && (failure.Disconnected(err) || garbled(err)):
+	case status == Closed && (failure.Disconnected(err) || garbled(err)), failure.WorkerLost(err):
 		return failure.Lost(err)
 	}
 	return err

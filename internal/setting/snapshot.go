@@ -61,9 +61,10 @@ func setLocal(e Entry) wire.Step {
 	for i, value := range values {
 		values[i] = literal(value)
 	}
-	name := pgx.Identifier(strings.Split(e.Name, ".")).Sanitize()
-	return wire.Step{SQL: "SET LOCAL " + name + " TO " + strings.Join(values, ", "), Result: &e}
+	return wire.Step{SQL: "SET LOCAL " + quoteName(e.Name) + " TO " + strings.Join(values, ", "), Result: &e}
 }
+
+func quoteName(name string) string { return pgx.Identifier(strings.Split(name, ".")).Sanitize() }
 
 // literal quotes s in a way that no setting of the session can change.
 func literal(s string) string {

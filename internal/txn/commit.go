@@ -47,11 +47,15 @@ func (t *Txn) Commit(ctx context.Context) error {
 
 func solo(s wire.Step) bool { return s.Kind == wire.Solo }
 
-// Apply is the whole transaction: the locks of plan, writes and COMMIT. It takes one round trip if each write allows that.
+// Apply is the whole transaction: the locks of plan, writes and COMMIT. It takes one round trip if each write, and the server, allow that.
 func (t *Txn) Apply(ctx context.Context, plan locks.Plan, writes []wire.Step) error {
-	if slices.ContainsFunc(writes, solo) {
+	finds, err := plan.On(t.conn.Server)
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(writes, solo) || !plan.Enforced() {
 		if t.Queue(writes...); len(plan) > 0 {
-			if err := t.Open(ctx, plan); err != nil {
+			if err := t.open(ctx, plan, finds); err != nil {
 				return err
 			}
 		}
@@ -69,9 +73,11 @@ var errStandbyUnheard = errors.New("a cancel request may have ended the wait for
 // commitWith sends steps and COMMIT, and finds out what became of them.
 func (t *Txn) commitWith(ctx context.Context, steps []wire.Step) error {
 	var local inquiry.Local
-	if !t.opening.ReadOnly && cmp.Or(t.id.Isolation, t.opening.Isolation) == pgx.Serializable {
+	citus := t.conn.Server.Loaded()
+	if !t.opening.ReadOnly && !citus && cmp.Or(t.id.Isolation, t.opening.Isolation) == pgx.Serializable {
 		steps = append(steps, local.Step())
 	}
+	t.conn.WorkerFailed() // in an earlier transaction
 	r := t.conn.SendAndListen(ctx, append(steps, wire.Commit))
 	if errors.Is(r.Err, failure.ErrEscaped) {
 		return t.Fail(failure.ErrEscaped)
@@ -80,6 +86,7 @@ func (t *Txn) commitWith(ctx context.Context, steps []wire.Step) error {
 		Unsent: r.Unsent, Left: r.Left, Err: r.Err, Status: t.conn.Status(),
 		Begun:    t.begun.Load() || r.Left <= len(steps), // or else BEGIN is the first of them
 		ReadOnly: t.opening.ReadOnly, Local: bool(local), Cancelled: t.conn.Cancelled(), Standby: t.id.AwaitsStandby,
+		WorkerFailed: t.conn.WorkerFailed(),
 	})
 	t.ended = verdict != outcome.Aborted
 	doubt := errElsewhere
@@ -98,8 +105,10 @@ func (t *Txn) commitWith(ctx context.Context, steps []wire.Step) error {
 	if t.id.XID != "" {
 		what = "transaction " + t.id.XID
 	}
-	return failure.Unknown(fmt.Sprintf("%s has no sure outcome (%v)", what, r.Err), doubt)
+	return failure.Unknown(fmt.Sprintf("%s has no sure outcome (%v)", what, cmp.Or(r.Err, errWorkerUnheard)), doubt)
 }
+
+var errWorkerUnheard = errors.New("a worker has not confirmed its commit")
 
 var errElsewhere = errors.New("it may have committed on another server or sent a notification, of which this server keeps no record")
 

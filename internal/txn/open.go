@@ -13,8 +13,21 @@ import (
 	"github.com/pguow/pguow/internal/wire"
 )
 
-// Open begins the transaction and takes the locks of plan, in one round trip.
+// Open begins the transaction and takes the locks of plan, in one round trip. On Citus it may first have to find their rows.
 func (t *Txn) Open(ctx context.Context, plan locks.Plan) error {
+	finds, err := plan.On(t.conn.Server)
+	if err != nil {
+		return err
+	}
+	return t.open(ctx, plan, finds)
+}
+
+func (t *Txn) open(ctx context.Context, plan locks.Plan, finds []locks.Step) error {
+	if len(finds) > 0 {
+		if err := t.listen(ctx, wire.AppendLocks(t.appendOpening(nil, wire.Setting), finds...)); err != nil {
+			return err
+		}
+	}
 	if err := t.listen(ctx, t.openingWith(plan, 0)); err != nil {
 		return err
 	}
@@ -22,12 +35,21 @@ func (t *Txn) Open(ctx context.Context, plan locks.Plan) error {
 	return plan.Finish(func(steps ...locks.Step) error { return t.listen(ctx, wire.AppendLocks(nil, steps...)) })
 }
 
-// openingWith returns the steps of Open, with room for more.
+// appendOpening adds what is left of the opening.
+func (t *Txn) appendOpening(steps []wire.Step, kind wire.Kind) []wire.Step {
+	if t.opening.Done() {
+		return steps
+	}
+	return t.settings.ShareWithLockTimeout(t.opening.AppendSteps(steps, kind, (*identify)(t)), t.conn)
+}
+
+// openingWith returns the steps that end with plan's locks taken, with room for more.
 func (t *Txn) openingWith(plan locks.Plan, more int) []wire.Step {
 	steps := make([]wire.Step, 0, 3+len(t.opening.Settings)+len(plan)+more)
-	steps = wire.AppendPlan(t.opening.AppendSteps(steps, wire.Setting, (*identify)(t)), plan)
+	steps = wire.AppendPlan(t.appendOpening(steps, wire.Setting), plan)
 	if t.Hurried() {
 		steps = append(steps, wire.Step{SQL: setting.EndHurry, Kind: wire.Control, Result: (*endHurry)(t)})
+		steps = setting.List{}.ShareWithLockTimeout(steps, t.conn)
 	}
 	return steps
 }
@@ -82,7 +104,7 @@ func (t *Txn) lead(ctx context.Context, steps []wire.Step, apart bool) ([]wire.S
 		}
 		first, all := sqltext.TakesNoSnapshot(steps[i].SQL)
 		if !first {
-			opening := t.opening.AppendSteps(make([]wire.Step, 0, 2+len(t.opening.Settings)+len(steps)), wire.Fence, (*identify)(t))
+			opening := t.appendOpening(make([]wire.Step, 0, 2+len(t.opening.Settings)+len(steps)), wire.Fence)
 			if apart {
 				return steps, t.send(ctx, opening)
 			}

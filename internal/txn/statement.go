@@ -27,6 +27,9 @@ func (t *Txn) Ready(ctx context.Context, s querier.Statement, intent locks.Plan)
 		return nil, nil, err
 	}
 	try, err := t.held.Expect(intent)
+	if err == nil {
+		err = t.find(ctx, try)
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -49,6 +52,9 @@ func (t *Txn) Lock(ctx context.Context, plan locks.Plan) error {
 	if err := t.held.Schedule(plan); err != nil {
 		return err
 	}
+	if err := t.find(ctx, plan); err != nil {
+		return err
+	}
 	if plan.HasRows() {
 		t.mu.Lock()
 		t.writes++
@@ -63,6 +69,15 @@ func (t *Txn) Lock(ctx context.Context, plan locks.Plan) error {
 		return t.Fail(err)
 	}
 	return err
+}
+
+// find fits plan to the server, and sends the queue if it has to look for rows first.
+func (t *Txn) find(ctx context.Context, plan locks.Plan) error {
+	finds, err := plan.On(t.conn.Server)
+	if err != nil || len(finds) == 0 {
+		return err
+	}
+	return t.Flush(ctx, wire.AppendLocks(nil, finds...)...)
 }
 
 // Expose returns the connection itself: inside the transaction and its savepoints, or else closed.

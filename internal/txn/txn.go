@@ -29,6 +29,7 @@ type Txn struct {
 	pool      *pgxpool.Pool // leads to the server that can tell what became of the transaction
 	watcher   Watcher
 	opening   setting.Opening
+	settings  setting.List // all of the opening's
 	id        inquiry.Identity
 	held      locks.Held
 	scope     locks.Scope // of the latest lock
@@ -60,7 +61,7 @@ type Watcher interface {
 
 // Init readies t for a transaction on conn, which is from pool. It sends nothing.
 func (t *Txn) Init(conn *wire.Conn, pool *pgxpool.Pool, opening setting.Opening, w Watcher) {
-	t.conn, t.pool, t.opening, t.watcher = conn, pool, opening, w
+	t.conn, t.pool, t.opening, t.settings, t.watcher = conn, pool, opening, opening.Settings, w
 }
 
 // identify reads the answer to the opening.
@@ -75,7 +76,7 @@ func (t *identify) Read(results pgx.BatchResults) error {
 	return err
 }
 
-func (*identify) Explain(err error) error { return err }
+func (t *identify) Explain(err error) error { return t.id.Explain(err) }
 
 // Isolation returns the level, or "" while only the server knows it.
 func (t *Txn) Isolation() pgx.TxIsoLevel {

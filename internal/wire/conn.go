@@ -6,12 +6,14 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pguow/pguow/internal/citus"
 	"github.com/pguow/pguow/internal/outcome"
 )
 
 // Conn is a connection with what is known about it. Like pgx's, it is for one goroutine at a time.
 type Conn struct {
-	Pgx *pgx.Conn
+	Pgx    *pgx.Conn
+	Server *citus.Server // call Learn first
 	// Tag is a comment that ends each statement which may name tables. pgx caches statements
 	// by their text, so it keeps those of different schemas apart.
 	Tag string
@@ -28,6 +30,8 @@ type Conn struct {
 	cancelled bool
 	tagged    int // statements that were given a tag
 	sending   int // calls with steps that have not returned
+
+	hearsWarnings, workerFailed bool
 }
 
 const customDataKey = "pguow"
@@ -38,7 +42,7 @@ func Of(conn *pgx.Conn) *Conn {
 	c, known := data[customDataKey].(*Conn)
 	if !known {
 		config := conn.Config()
-		c = &Conn{Pgx: conn, mode: config.DefaultQueryExecMode, tracers: blindToBatches(config.Tracer)}
+		c = &Conn{Pgx: conn, Server: citus.Of(conn), mode: config.DefaultQueryExecMode, tracers: blindToBatches(config.Tracer)}
 		c.cache = cacheOf(conn, c.mode)
 		data[customDataKey] = c
 	}

@@ -1,0 +1,98 @@
+package citus
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	. "github.com/pguow/pguow/internal/testenv/testkit"
+	"github.com/pguow/pguow/lockorder"
+	"github.com/pguow/pguow/uow"
+)
+
+func TestLockTimeoutFiresOnAWorker(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	a, b := r.onTwoWorkers()
+	r.hold(b)
+	r.eachMode(uow.Config{LockTimeout: 30 * time.Millisecond, Retry: once}, func(t *testing.T, db *uow.DB) {
+		Code(t, transfer(t.Context(), db, a, b), "55P03")
+		Code(t, apply(t.Context(), db, a, b), "55P03")
+		Code(t, db.Do(t.Context(), uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+			_, err := tx.Exec(ctx, addSQL, b, 1)
+			return err
+		}), "55P03")
+	})
+	Equal(t, "balance", r.balance(a), 100)
+}
+
+// onWorkerSQL runs on the worker of its row.
+const onWorkerSQL = `SELECT concat_ws('|', current_setting('lock_timeout'), current_setting('app.user', true)) FROM accounts WHERE id = $1`
+
+func TestSettingsReachTheWorkersAndLeave(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	a, b := r.onTwoWorkers()
+	const hostile = `it's; $v$ \ "x"`
+	cfg := uow.Config{Settings: func(context.Context) (map[string]string, error) { return map[string]string{"app.user": hostile}, nil }}
+	r.eachMode(cfg, func(t *testing.T, db *uow.DB) {
+		_, err := uow.Run(t.Context(), db, with(accounts.ForUpdate(a)), uow.Work[int, int]{
+			Read: func(_ context.Context, q uow.Reader) (int, error) {
+				Equal(t, "in Read", One[string](t, q, onWorkerSQL, a), "5s|"+hostile)
+				return 0, nil
+			},
+			Write: func(ctx context.Context, tx *uow.Tx, _ int) (int, error) {
+				for _, join := range []bool{false, true} {
+					inner := uow.Options{Join: join, LockTimeout: time.Second, Settings: map[string]string{"app.user": "inner"}}
+					OK(t, tx.Do(ctx, inner, func(_ context.Context, tx *uow.Tx) error {
+						Equal(t, "in an inner unit", []string{One[string](t, tx, onWorkerSQL, a), One[string](t, tx, onWorkerSQL, b)}, []string{"1s|inner", "1s|inner"})
+						return nil
+					}))
+					Equal(t, "after it", []string{One[string](t, tx, onWorkerSQL, a), One[string](t, tx, onWorkerSQL, b)}, []string{"5s|" + hostile, "5s|" + hostile})
+				}
+				return 0, nil
+			},
+		})
+		OK(t, err)
+		Equal(t, "in Ambient", One[string](t, db.Ambient(), onWorkerSQL, a), "0|"+hostile)
+		for _, conn := range db.Pool().AcquireAllIdle(t.Context()) {
+			Equal(t, "in the worker's session", One[string](t, conn, onWorkerSQL, a), "0|")
+			Equal(t, "in the coordinator's", One[string](t, conn, `SHOW citus.propagate_set_commands`), "none")
+			conn.Release()
+		}
+	})
+}
+
+func TestSearchPathReachesTheWorkers(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	const path = `public, "$user"`
+	OK(t, r.db.Do(t.Context(), uow.Options{Settings: map[string]string{"search_path": path}}, func(_ context.Context, tx *uow.Tx) error {
+		Equal(t, "on the worker", One[string](t, tx, `SELECT current_setting('search_path') FROM accounts WHERE id = 1`), "public, "+r.side.Config().ConnConfig.User)
+		Equal(t, "on the coordinator", One[string](t, tx, `SHOW search_path`), path)
+		return nil
+	}))
+}
+
+func TestRowSecurityOnTheWorkers(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, `ALTER TABLE accounts ENABLE ROW LEVEL SECURITY`, `CREATE POLICY own ON accounts USING (id % 2 = current_setting('app.tenant')::int)`,
+		distribute, `ALTER TABLE accounts FORCE ROW LEVEL SECURITY`)
+	odd := func(locks ...lockorder.Lock) uow.Options {
+		return uow.Options{Locks: locks, Settings: map[string]string{"app.tenant": "1"}}
+	}
+	var rows []account
+	OK(t, r.db.Do(t.Context(), odd(accounts.ForUpdate(1, 2, 3).AllowMissing().Into(&rows)), nothing))
+	Equal(t, "rows", ids(rows), []int64{1, 3})
+	OK(t, r.db.Do(t.Context(), odd(byEmail.ForUpdate("99@", "98@").AllowMissing().Into(&rows)), nothing))
+	Equal(t, "rows by email", ids(rows), []int64{1})
+	Is(t, r.db.Apply(t.Context(), odd(accounts.ForUpdate(1, 2)), uow.SQL(addSQL, 1, 1)), lockorder.ErrMissing)
+}
+
+func TestReadCannotWrite(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	_, err := uow.Run(t.Context(), r.db, uow.Options{Retry: &once}, uow.Work[int, int]{
+		Read: func(ctx context.Context, q uow.Reader) (int, error) {
+			return uow.Get[int](ctx, q, addSQL+` RETURNING id`, 1, 1)
+		},
+		Write: func(context.Context, *uow.Tx, int) (int, error) { return 0, nil },
+	})
+	Code(t, err, "25006")
+	Equal(t, "balance", r.balance(1), 100)
+}
