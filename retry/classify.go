@@ -12,7 +12,7 @@ const (
 	LockTimeout                 // SQLSTATE 55P03
 	Serialization               // SQLSTATE 40001
 	Conflict                    // a stale version, or a taken lock that could not be waited for in order
-	Connection                  // the connection failed, and nothing can have been written
+	Connection                  // the connection failed or led to a read-only server, and nothing can have been written
 	StalePlan                   // a migration outdated a prepared statement
 )
 

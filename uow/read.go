@@ -2,6 +2,7 @@ package uow
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
@@ -10,6 +11,7 @@ import (
 	"github.com/pguow/pguow/internal/admission"
 	"github.com/pguow/pguow/internal/ambient"
 	"github.com/pguow/pguow/internal/failure"
+	"github.com/pguow/pguow/internal/inquiry"
 	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/outcome"
 	"github.com/pguow/pguow/internal/querier"
@@ -52,21 +54,26 @@ type reader struct {
 	ctx  ambient.Context
 	done atomic.Bool
 
-	turn  querier.Turn // guards the rest
-	lease admission.Lease
-	used  bool
+	turn    querier.Turn // guards the rest
+	lease   admission.Lease
+	used    bool
+	server  inquiry.Server // of the latest statement
+	demoted error          // what it has read is not the primary's
 }
 
-func (r *reader) run(ctx context.Context) error {
+func (r *reader) run(ctx context.Context) (err error) {
 	defer func() {
 		r.turn.Lock()
 		defer r.turn.Unlock()
 		r.done.Store(true)
 		r.turn.CloseCursor()
 		r.unit.giveBack(ctx, &r.lease)
+		if r.demoted != nil && !errors.Is(err, r.demoted) { // whatever Read has made of it
+			r.unit.last.callersOwn, err = false, r.demoted
+		}
 	}()
 	r.ctx = ambient.Context{Context: ctx, Router: &r.unit.db.router, Handle: r}
-	err := r.unit.job.read(&r.ctx, querier.Querier{Handle: r})
+	err = r.unit.job.read(&r.ctx, querier.Querier{Handle: r})
 	r.unit.last.callersOwn = err != nil
 	return err
 }
@@ -95,13 +102,13 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 	}
 	u := r.unit
 	u.giveBack(ctx, &r.lease) // a panic may have left a connection here
-	r.used = true
+	r.used, r.server = true, inquiry.Server{Fenced: true}
 	if r.lease, err = u.acquire(ctx, r.from, nil); err != nil {
 		return nil, nil, err
 	}
 	u.watch.Took(r.from.Live)
 	r.lease.Tag = u.settings.Tag("")
-	steps := setting.ReadSteps(u.limits(), u.settings)
+	steps := setting.ReadSteps(u.limits(), u.settings, &r.server)
 	if s.Kind == sqltext.Plain {
 		return r.lease.Conn, steps, nil
 	}
@@ -114,6 +121,11 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 func (r *reader) Settle(ctx context.Context, err error, _ bool) error {
 	r.lease.Finished(ctx)
 	err = outcome.Cause(err, ctx.Err(), r.lease.Status())
+	if u := r.unit; !u.options.ReadOnly && r.from.Pgx == u.db.main.Pgx {
+		if demoted := r.lease.CheckPrimary(outcome.Session(r.server), err); demoted != nil {
+			r.demoted, err = demoted, demoted
+		}
+	}
 	r.unit.giveBack(ctx, &r.lease)
 	return err
 }

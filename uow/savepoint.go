@@ -2,6 +2,7 @@ package uow
 
 import (
 	"context"
+	"slices"
 
 	"github.com/pguow/pguow/internal/callsite"
 	"github.com/pguow/pguow/internal/txn"
@@ -31,6 +32,7 @@ func (a *attempt) push(ctx context.Context, owner *Tx, bounded bool, steps ...wi
 		a.mu.Unlock()
 		return nil, err
 	}
+	pushed.ReadOnly = slices.ContainsFunc(steps, func(s wire.Step) bool { return s.SQL == makeReadOnly.SQL })
 	sp := &savepoint{pushed, owner, len(a.beforeCommit), len(a.found), a.unit.last.hooks.Savepoint()}
 	a.txn.Queue(steps...)
 	a.current, a.lease.Tag = owner, owner.tag

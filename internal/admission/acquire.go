@@ -17,6 +17,7 @@ import (
 
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/live"
+	"github.com/pguow/pguow/internal/outcome"
 	"github.com/pguow/pguow/internal/wire"
 )
 
@@ -42,6 +43,8 @@ func Of(pool *pgxpool.Pool) Pool {
 type Lease struct {
 	*wire.Conn
 	pooled *pgxpool.Conn
+	from   Pool
+	resets int64 // the pool's, when it was taken
 	quota  Quota
 	others *atomic.Int64 // counts it, unless a ticket does
 }
@@ -53,7 +56,7 @@ func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota, t
 	if err := quota.take(w); err != nil {
 		return Lease{}, err
 	}
-	l := Lease{quota: quota}
+	l := Lease{from: p, quota: quota}
 	if ticket == nil || ticket.of == nil {
 		l.others = &p.Lines.others
 		l.others.Add(1)
@@ -62,18 +65,22 @@ func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota, t
 	if l.pooled, err = p.Pgx.Acquire(w); err != nil {
 		l.giveBack()
 		// Package outcome judges a failure to connect. This is a loss just after, as in AfterConnect.
-		if _, connecting := errors.AsType[*pgconn.ConnectError](err); !connecting && failure.Disconnected(err) {
+		if _, connecting := errors.AsType[*pgconn.ConnectError](err); !connecting && outcome.Dropped(err) {
 			err = failure.Lost(err)
 		}
 		return Lease{}, err
 	}
-	l.Conn = wire.Of(l.pooled.Conn())
+	l.Conn, l.resets = wire.Of(l.pooled.Conn()), p.Live.Resets.Load()
 	return l, nil
 }
 
-// Release rolls back what is still open, and gives back the connection.
+// Release rolls back what is still open, and gives back the connection. If its server is not the primary, the pool
+// drops all of its connections: they lead there too, and finding that out for each would cost an attempt apiece.
 func (l Lease) Release(ctx context.Context) {
 	l.Reset(ctx)
+	if l.Demoted() && l.from.Live.Resets.CompareAndSwap(l.resets, l.resets+1) { // once, for all that were in use
+		l.from.Pgx.Reset()
+	}
 	l.pooled.Release()
 	l.giveBack()
 }

@@ -17,7 +17,8 @@ import (
 // Each is the first column of a query whose answer an [Identity] reads.
 const (
 	IdentitySQL = `concat_ws(',', pg_current_xact_id(), ` + serverRunSQL + `, pg_backend_pid(),
-	current_setting('transaction_isolation'), current_setting('synchronous_standby_names') <> '')`
+	current_setting('transaction_isolation'), current_setting('synchronous_standby_names') <> '',
+	nullif(current_setting('default_transaction_read_only'), 'off'))`
 	// A standby cannot assign an id, and on a primary each read would use one up.
 	// Without one, a lost commit passes for harmless, so the answer shows that nothing can be written.
 	ReadOnlyIdentitySQL = `concat_ws(',', '', current_setting('transaction_read_only'), pg_backend_pid(),
@@ -38,8 +39,9 @@ type Identity struct {
 	// LockTimeout is the query's second column, if that is a limit in seconds or less.
 	LockTimeout time.Duration
 
-	AwaitsStandby bool // COMMIT may wait for a synchronous standby
-	onStandby     bool
+	AwaitsStandby   bool // COMMIT may wait for a synchronous standby
+	ReadOnlySession bool // default_transaction_read_only is on; not known if the transaction is read-only by choice
+	onStandby       bool
 }
 
 var (
@@ -80,6 +82,7 @@ func parseIdentity(answer string) (Identity, error) {
 	for i := range fields {
 		fields[i], answer, _ = strings.Cut(answer, ",")
 	}
+	answer, readOnlySession := strings.CutSuffix(answer, ",on")
 	pid, err := strconv.ParseUint(fields[2], 10, 32)
 	id := Identity{XID: fields[0], ServerRun: fields[1], PID: uint32(pid), Isolation: pgx.TxIsoLevel(fields[3])}
 	switch {
@@ -90,7 +93,7 @@ func parseIdentity(answer string) (Identity, error) {
 		id.ServerRun, id.onStandby = "", answer == "t"
 		return id, nil
 	case id.XID != "" && strings.Trim(id.XID, "0123456789") == "":
-		id.AwaitsStandby = answer == "t"
+		id.AwaitsStandby, id.ReadOnlySession = answer == "t", readOnlySession
 		return id, nil
 	}
 	return Identity{}, errGarbled

@@ -22,6 +22,7 @@ type Pool struct {
 	Waiters        atomic.Int64 // calls waiting for a connection
 	Callbacks      atomic.Int64 // callbacks of units that are running
 	Timeouts       atomic.Int64 // waits that ended in ErrPoolExhausted
+	Resets         atomic.Int64 // times that it dropped its connections to leave a server
 	AcquireTimeout atomic.Int64 // a time.Duration, for direct use of a guarded pool; zero: the default
 	KnownUnguarded atomic.Bool  // there is no need to say so again
 	NoLines        atomic.Bool  // tests only: every unit waits on the server

@@ -63,6 +63,8 @@ func Judge(c Commit) Verdict {
 		return Aborted // COMMIT would have ended it
 	case pgErr == nil:
 		return Ask
+	case refusedLogin(c.Err) && !c.Begun:
+		return Aborted // the pooler had no server to send it to
 	case failure.Disconnected(pgErr):
 		// The backend itself, and no pooler, said farewell in place of an earlier statement's answer.
 		return abortedIf(c.Left > 1 && pgErr.Routine == "ProcessInterrupts")

@@ -187,3 +187,65 @@ func TestClassifyReadsAnyDriversCode(t *testing.T) {
 		kit.Equal(t, err.Error(), Classify(errors.Join(errUnique, fmt.Errorf("saving: %w", err))), want)
 	}
 }
+
+func TestAPoolersRefusal(t *testing.T) {
+	pooler := func(code, message string) error {
+		return &pgconn.PgError{Severity: "FATAL", Code: code, Message: message}
+	}
+	wrong, full := pooler("08P01", "SASL authentication failed"), pooler("08P01", "no more connections allowed (max_client_conn)")
+	for final, errs := range map[bool][]error{
+		true: {
+			wrong, pooler("08P01", "no such database: shop"), pooler("28P01", "in any language"), pooler("3D000", ""),
+			pooler("08P01", `server login has been failing, cached error: database "shop" does not exist (server_login_retry)`),
+			errors.Join(io.EOF, wrong),
+		},
+		false: {
+			full, pooler("08P01", "query_wait_timeout"), pooler("08P01", "server conn crashed?"), pooler("08P01", `database "shop" is disabled`),
+			pooler("08P01", "server login has been failing, cached error: the database system is starting up (server_login_retry)"),
+			errors.Join(wrong, full), errors.Join(full, wrong),
+		},
+	} {
+		for _, err := range errs {
+			kit.Equal(t, err.Error()+": final", Classify(Cause(err, nil, Closed)) == None, final)
+			kit.Equal(t, err.Error()+": a lone round trip", Judge(Commit{Left: 4, Err: err}) == Aborted, final)
+			kit.Equal(t, err.Error()+": after BEGIN", Judge(Commit{Left: 1, Err: err, Begun: true}), Ask)
+		}
+	}
+}
+
+func TestDemoted(t *testing.T) {
+	write := rejection("25006", "")
+	inRecovery := &pgconn.PgError{Code: "25006", Routine: "PreventCommandDuringRecovery"}
+	turned, found := Session{Heard: true, ReadOnly: true}, Session{Opened: FoundReadOnly, Heard: true, ReadOnly: true}
+	for want, cases := range map[bool]map[string]struct {
+		Session
+		err error
+	}{
+		true: {
+			"a standby gives no id":      {Session{}, inRecovery},
+			"nor a serializable level":   {Session{}, &pgconn.PgError{Code: "0A000", Routine: "call_enum_check_hook"}},
+			"a read on a standby":        {Session{Heard: true, Standby: true, Fenced: true}, nil},
+			"a write after the turn":     {turned, write},
+			"a read after the turn":      {turned, nil},
+			"its error may be stale too": {turned, errUnique},
+			"a write, always read-only":  {found, write},
+		},
+		false: {
+			"a healthy primary":           {Session{Heard: true}, nil},
+			"SET TRANSACTION READ ONLY":   {Session{Heard: true}, write},
+			"a pooler has used a standby": {Session{Heard: true}, inRecovery},
+			"a write in Read":             {Session{Heard: true, ReadOnly: true, Fenced: true}, write},
+			"a read, always read-only":    {found, nil},
+			"a standby by choice":         {Session{Opened: ChosenReadOnly}, inRecovery},
+			"something else unsupported":  {Session{}, rejection("0A000", "")},
+			"the context has ended":       {turned, context.Canceled},
+			"in doubt":                    {turned, failure.ErrEscaped},
+		},
+	} {
+		for name, c := range cases {
+			err := Demoted(c.Session, c.err)
+			kit.Equal(t, name, err != nil, want)
+			kit.Equal(t, name+": retried", Classify(err) == Connection, want)
+		}
+	}
+}

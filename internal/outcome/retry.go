@@ -82,13 +82,13 @@ func neverSent(err error) bool {
 	connect, connecting := errors.AsType[*pgconn.ConnectError](err)
 	if !connecting {
 		// SafeToRetry alone also holds for "conn busy" and a finished context.
-		return pgconn.SafeToRetry(err) && failure.Disconnected(err) && !timedOut(err)
+		return pgconn.SafeToRetry(err) && Dropped(err)
 	}
 	switch failure.Code(connect) {
 	case "57P01", "57P02", "57P03", "53300": // stopping, crashed, starting, full
 		return true
 	case "", "08P01": // the network or a pooler
-		return failure.Disconnected(connect) || errors.Is(connect, context.DeadlineExceeded) ||
+		return Dropped(connect) || errors.Is(connect, context.DeadlineExceeded) ||
 			errors.Is(connect, pgconn.ErrReadOnlyConnection) || errors.Is(connect, pgconn.ErrStandbyConnection) // not yet promoted
 	}
 	return false // a wrong password or database stays wrong

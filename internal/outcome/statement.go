@@ -43,9 +43,7 @@ func Cause(err, context error, status Status) error {
 		return err
 	case context != nil && (status == Closed || failure.Code(err) == "57014"): // the answer to a cancel request
 		return failure.Matching(context, err)
-	case timedOut(err):
-		return err
-	case status == Closed && (failure.Disconnected(err) || garbled(err)):
+	case status == Closed && (Dropped(err) || garbled(err)):
 		return failure.Lost(err)
 	}
 	return err

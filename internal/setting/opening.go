@@ -80,9 +80,9 @@ func ProbeSteps(limit time.Duration, settings List) []wire.Step {
 }
 
 // ReadSteps returns the steps that make the rest of their transaction a read. That may be the implicit one of a batch.
-func ReadSteps(limits Limits, settings List) []wire.Step {
-	const sql = `SELECT set_config('transaction_read_only', 'on', true), ` + limitsSQL
+func ReadSteps(limits Limits, settings List, server *inquiry.Server) []wire.Step {
+	const sql = `SELECT ` + inquiry.ServerSQL + `, set_config('transaction_read_only', 'on', true), ` + limitsSQL
 	steps := make([]wire.Step, 1, 2+len(settings))
-	steps[0] = wire.Step{SQL: sql, Args: limits.args(), Kind: wire.Setting}
+	steps[0] = wire.Step{SQL: sql, Args: limits.args(), Kind: wire.Setting, Result: server}
 	return settings.AppendSteps(steps, wire.Setting)
 }

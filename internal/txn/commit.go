@@ -91,7 +91,8 @@ func (t *Txn) commitWith(ctx context.Context, steps []wire.Step) error {
 	case outcome.Committed:
 		return nil
 	case outcome.Aborted:
-		return outcome.Cause(r.Err, ctx.Err(), t.conn.Status())
+		err := outcome.Cause(r.Err, ctx.Err(), t.conn.Status())
+		return cmp.Or(t.checkPrimary(err), err)
 	}
 	t.unsettled = true
 	what := "the transaction"

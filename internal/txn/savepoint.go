@@ -19,6 +19,8 @@ const MaxSubtransactions = 64
 // Savepoint is a point that the transaction can return to. It travels with the next
 // statement, and is never sent if there is none.
 type Savepoint struct {
+	ReadOnly bool // the caller has made it so
+
 	name         string
 	at           int // its place in the queue, until it is sent
 	depth        int // the bounded ones, up to and with it

@@ -139,6 +139,9 @@ func (t *Txn) Settle(ctx context.Context, err error, skipped bool) error {
 	if status == outcome.Open {
 		t.begun.Store(true)
 	}
+	if demoted := t.checkPrimary(err); demoted != nil {
+		return t.Fail(demoted)
+	}
 	if fails {
 		return t.Fail(err)
 	}

@@ -21,6 +21,7 @@ type Conn struct {
 	encoder pgx.ExtendedQueryBuilder
 	tracers []pgx.QueryTracer // those that see no batches
 
+	access   access
 	batch    batch
 	listener *listener
 
@@ -39,7 +40,7 @@ func Of(conn *pgx.Conn) *Conn {
 	if !known {
 		config := conn.Config()
 		c = &Conn{Pgx: conn, mode: config.DefaultQueryExecMode, tracers: blindToBatches(config.Tracer)}
-		c.cache = cacheOf(conn, c.mode)
+		c.cache, c.access = cacheOf(conn, c.mode), accessOf(conn.PgConn(), config)
 		data[customDataKey] = c
 	}
 	return c
@@ -98,6 +99,9 @@ func (c *Conn) Probe() error {
 
 // Rollback leaves the connection outside any transaction, or closed.
 func (c *Conn) Rollback(ctx context.Context) {
+	if c.access.demoted {
+		c.leave(ctx)
+	}
 	if status := c.Status(); status == outcome.Closed || status == outcome.Idle && !c.Pgx.PgConn().IsBusy() {
 		return
 	}

@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 func seed(t *testing.T) uint64 {
@@ -19,13 +21,17 @@ func seed(t *testing.T) uint64 {
 	return seed
 }
 
-// TestSoak deals 44 faults among 1,000 transfers or more, on each route.
-// With PGUOW_SOAK=1 it deals 1,100 among 110,000 or more.
+// TestSoak deals 46 faults among 1,000 transfers or more, on each route.
+// With PGUOW_SOAK=1 it deals 1,150 among 115,000 or more.
 func TestSoak(t *testing.T) {
 	t.Parallel()
+	pooled := []string{"cache_describe", "exec", "simple_protocol"}
+	if pgtest.CurrentPgBouncer() {
+		pooled = append(pooled, "cache_statement")
+	}
 	for name, p := range map[string]plan{
 		"direct":    {modes: []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"}},
-		"pgbouncer": {modes: []string{"cache_describe", "exec", "simple_protocol"}, bouncer: true},
+		"pgbouncer": {modes: pooled, bouncer: true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -20,8 +20,9 @@ import (
 // A nemesis breaks one server, and the proxies on the way to it.
 type nemesis struct {
 	random  *rand.Rand
-	server  *pgserver.Server
-	proxies []*wireproxy.Proxy
+	server  *pgserver.Server   // the primary
+	former  *pgserver.Server   // the one before it, if any
+	proxies []*wireproxy.Proxy // the first leads to the server
 }
 
 // A fault returns once it has struck. A cut returns at once, and strikes within the next few transfers.
@@ -48,6 +49,8 @@ var (
 		{"backend killed", 1, (*nemesis).killBackend},
 		{"server restarted", 1, func(n *nemesis, ctx context.Context) error { return n.server.Restart(ctx) }},
 		{"server crashed", 1, func(n *nemesis, ctx context.Context) error { return n.server.Crash(ctx) }},
+		{"switchover, primary made read-only", 1, switchOver((*nemesis).makeReadOnly)},
+		{"switchover, primary restarted as a standby", 1, switchOver((*nemesis).restartAsStandby)},
 	}
 )
 

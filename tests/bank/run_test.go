@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -35,7 +36,8 @@ type plan struct {
 // run lets the tellers work until each fault has struck, and returns what they saw and what they left.
 func (p plan) run(t *testing.T) ([]record, books, []fault) {
 	n := &nemesis{random: rand.New(rand.NewPCG(p.Seed, 0)), server: pgtest.Server(t, pgserver.Options{})}
-	serverDSN := pgtest.NewRole(t, n.server, schema)
+	t.Cleanup(n.stop)
+	serverDSN, firstAddr := pgtest.NewRole(t, n.server, schema), n.server.Addr()
 	behindProxy := func(dsn string) string {
 		proxy, err := wireproxy.Start(dsn)
 		must(t, err)
@@ -69,7 +71,7 @@ func (p plan) run(t *testing.T) ([]record, books, []fault) {
 		stopping.Go(stop)
 	}
 	stopping.Wait()
-	return h.records, audit(t, serverDSN), hand
+	return h.records, audit(t, strings.Replace(serverDSN, firstAddr, n.server.Addr(), 1)), hand
 }
 
 // audit reads the books once no transaction can change them.

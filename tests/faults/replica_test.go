@@ -10,6 +10,7 @@ import (
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/testenv/pgserver"
 	"github.com/pguow/pguow/internal/testenv/pgtest"
+	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 )
 
@@ -69,7 +70,7 @@ func TestReadPoolOnALaggingReplica(t *testing.T) {
 		want(t, 1, func(_ context.Context, _ *uow.Tx, c counter) (counter, error) { return c, nil }, 0, "replica")
 	})
 	t.Run("a read-only unit runs on a replica, and no other", func(t *testing.T) {
-		standby, err := uow.New(readPool, uow.Config{})
+		standby, err := uow.New(readPool, uow.Config{Retry: retry.Policy{MaxAttempts: 2}})
 		must(t, err)
 		defer standby.Close()
 		nothing := func(context.Context, *uow.Tx) error { return nil }

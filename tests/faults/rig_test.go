@@ -42,9 +42,17 @@ func (r route) String() string {
 
 var (
 	direct    = []route{{mode: "cache_statement"}, {mode: "cache_describe"}, {mode: "describe_exec"}, {mode: "exec"}, {mode: "simple_protocol"}}
-	routes    = append([]route{{mode: "exec", bouncer: true}}, direct...)
-	everyLink = append([]route{{mode: "exec", bouncer: true, behind: true}}, routes...)
+	routes    = append([]route{{mode: bouncerMode(), bouncer: true}}, direct...)
+	everyLink = append([]route{{mode: bouncerMode(), bouncer: true, behind: true}}, routes...)
 )
+
+// bouncerMode is pgx's default, if the installed PgBouncer can serve that.
+func bouncerMode() string {
+	if pgtest.CurrentPgBouncer() {
+		return "cache_statement"
+	}
+	return "exec"
+}
 
 // A setup is what a test changes about its rig.
 type setup struct {

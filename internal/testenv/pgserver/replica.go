@@ -8,6 +8,7 @@ import (
 	"os"
 	"path"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -39,6 +40,59 @@ func (s *Server) Promote(ctx context.Context) error {
 	return nil
 }
 
+// Follow starts s again, after Shutdown, as a standby of primary.
+func (s *Server) Follow(ctx context.Context, primary *Server) error {
+	if err := s.markStandbyOf(primary); err != nil {
+		return err
+	}
+	return s.Resume(ctx)
+}
+
+// SetReadOnly sets default_transaction_read_only, and keeps the sessions. It holds for each transaction that begins afterwards.
+func (s *Server) SetReadOnly(ctx context.Context, readOnly bool) error {
+	conn, err := pgx.Connect(ctx, s.DSN())
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	for _, sql := range []string{fmt.Sprint("ALTER SYSTEM SET default_transaction_read_only = ", readOnly), "SELECT pg_reload_conf()"} {
+		if _, err := conn.Exec(ctx, sql); err != nil {
+			return err
+		}
+	}
+	// The postmaster has signalled every session before it starts another with the new value.
+	return s.await(ctx, `SELECT current_setting('default_transaction_read_only')::bool = $1`, readOnly)
+}
+
+// CatchUp waits until the replica s has replayed all that primary has committed.
+func (s *Server) CatchUp(ctx context.Context, primary *Server) error {
+	var position string
+	if err := primary.ask(ctx, &position, `SELECT pg_current_wal_flush_lsn()::text`); err != nil {
+		return err
+	}
+	return s.await(ctx, `SELECT pg_last_wal_replay_lsn() >= $1::text::pg_lsn`, position)
+}
+
+// await repeats a question, each time in a new session, until the answer is true.
+func (s *Server) await(ctx context.Context, sql string, args ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	for holds := false; ; time.Sleep(5 * time.Millisecond) {
+		if err := s.ask(ctx, &holds, sql, args...); holds || err != nil {
+			return err
+		}
+	}
+}
+
+func (s *Server) ask(ctx context.Context, answer any, sql string, args ...any) error {
+	conn, err := pgx.Connect(ctx, s.DSN())
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	return conn.QueryRow(ctx, sql, args...).Scan(answer)
+}
+
 // baseBackup does the work of pg_basebackup, which the npm binaries lack.
 func (s *Server) baseBackup(ctx context.Context, primary *Server) error {
 	conn, err := pgx.Connect(ctx, primary.DSN())
@@ -56,8 +110,14 @@ func (s *Server) baseBackup(ctx context.Context, primary *Server) error {
 	if err := conn.QueryRow(ctx, `SELECT labelfile FROM pg_backup_stop(false)`).Scan(&label); err != nil {
 		return err
 	}
+	if err := s.box.WriteFile(path.Join(dataDir, "backup_label"), strings.NewReader(label)); err != nil {
+		return err
+	}
+	return s.markStandbyOf(primary)
+}
+
+func (s *Server) markStandbyOf(primary *Server) error {
 	for name, content := range map[string]string{
-		"backup_label":         label,
 		"standby.signal":       "",
 		"postgresql.auto.conf": fmt.Sprintf("primary_conninfo = '%s'\nwal_retrieve_retry_interval = '100ms'\n", primary.DSN()),
 	} {

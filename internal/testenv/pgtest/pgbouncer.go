@@ -36,6 +36,14 @@ func Need(t testing.TB, program string) (path string) {
 	return ""
 }
 
+// CurrentPgBouncer reports whether the one on PATH is 1.24 or later, which by default serves pgx's default exec mode.
+var CurrentPgBouncer = sync.OnceValue(func() bool {
+	version, _ := exec.Command("pgbouncer", "--version").Output()
+	var major, minor int
+	_, err := fmt.Sscanf(string(version), "PgBouncer %d.%d", &major, &minor)
+	return err == nil && (major > 1 || minor >= 24)
+})
+
 // PgBouncer starts a PgBouncer in transaction mode before the database in dsn,
 // and returns the DSN that goes through it. Each setting is a line of its
 // configuration, such as "default_pool_size = 2".
