@@ -23,6 +23,7 @@ type Conn struct {
 	encoder pgx.ExtendedQueryBuilder
 	tracers []pgx.QueryTracer // those that see no batches
 
+	access   access
 	batch    batch
 	listener *listener
 
@@ -43,7 +44,7 @@ func Of(conn *pgx.Conn) *Conn {
 	if !known {
 		config := conn.Config()
 		c = &Conn{Pgx: conn, Server: citus.Of(conn), mode: config.DefaultQueryExecMode, tracers: blindToBatches(config.Tracer)}
-		c.cache = cacheOf(conn, c.mode)
+		c.cache, c.access = cacheOf(conn, c.mode), accessOf(conn.PgConn(), config)
 		data[customDataKey] = c
 	}
 	return c
@@ -102,6 +103,9 @@ func (c *Conn) Probe() error {
 
 // Rollback leaves the connection outside any transaction, or closed.
 func (c *Conn) Rollback(ctx context.Context) {
+	if c.access.demoted {
+		c.leave(ctx)
+	}
 	if status := c.Status(); status == outcome.Closed || status == outcome.Idle && !c.Pgx.PgConn().IsBusy() {
 		return
 	}
