@@ -122,7 +122,8 @@ func WorkerLost(err error) bool {
 	switch e.File {
 	case "remote_commands.c", "adaptive_executor.c", "connection_management.c":
 		refused := strings.Contains(e.Message, "password") || strings.Contains(e.Message, "not permitted to log in") // and will be again
-		return e.Code == "08006" && !refused || strings.HasPrefix(e.Code, "57P")
+		return e.Code == "08006" && !refused || strings.HasPrefix(e.Code, "57P") ||
+			e.Code == "XX000" && e.Routine == "ReportResultError" // libpq's own errors have no code
 	}
 	return e.Routine == "CheckRemoteTransactionsHealth"
 }

@@ -4,7 +4,6 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/internal/wire"
@@ -62,9 +61,13 @@ func (shared) Read(results pgx.BatchResults) error {
 // Explain drops the server's words, which quote a value.
 func (shared) Explain(err error) error {
 	pgErr := failure.Server(err)
-	if pgErr == nil || failure.Disconnected(err) || !strings.Contains(pgErr.Where, "SET LOCAL") {
+	if pgErr == nil || !strings.Contains(pgErr.Where, "SET LOCAL") {
 		return err
 	}
-	return &pgconn.PgError{Severity: pgErr.Severity, SeverityUnlocalized: pgErr.SeverityUnlocalized, Code: pgErr.Code, Routine: pgErr.Routine,
-		Message: "a setting could not be passed to Citus's workers: the unit's role must be allowed to make it there"}
+	bare := *pgErr
+	bare.Where, bare.Detail, bare.Hint, bare.InternalQuery = "", "", "", ""
+	if !failure.Disconnected(err) && !failure.WorkerLost(err) && pgErr.Code != "57014" {
+		bare.Message = "a setting could not be passed to Citus's workers: the unit's role must be allowed to make it there"
+	}
+	return &bare
 }

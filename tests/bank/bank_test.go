@@ -35,21 +35,26 @@ func TestSoak(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			p.Seed, p.Styles, p.faults, p.decks, p.gap = seed(t), slices.Sorted(maps.Keys(styles)), allFaults, 1, 25
-			if os.Getenv("PGUOW_SOAK") == "1" {
-				p.decks, p.gap = 25, 100
-			}
-			history, books, struck := p.run(t)
-			t.Logf("seed %d, %d processes\n%s", p.Seed, len(p.modes), summary(history, books, struck))
-			for anomaly, cases := range check(history, books) {
-				t.Errorf("%s, %d times:\n%s", anomaly, len(cases), strings.Join(cases[:min(len(cases), 5)], "\n"))
-			}
-			for _, style := range p.Styles { // or books that no one touched would pass
-				if !slices.ContainsFunc(history, func(r record) bool { return r.Style == style && r.Answer == committed }) {
-					t.Errorf("no transfer in the style %s committed", style)
-				}
-			}
+			p.Styles, p.faults = slices.Sorted(maps.Keys(styles)), allFaults
+			p.soak(t)
 		})
+	}
+}
+
+func (p plan) soak(t *testing.T) {
+	p.Seed, p.decks, p.gap = seed(t), 1, 25
+	if os.Getenv("PGUOW_SOAK") == "1" {
+		p.decks, p.gap = 25, 100
+	}
+	history, books, struck := p.run(t)
+	t.Logf("seed %d, %d processes\n%s", p.Seed, len(p.modes), summary(history, books, struck))
+	for anomaly, cases := range check(history, books) {
+		t.Errorf("%s, %d times:\n%s", anomaly, len(cases), strings.Join(cases[:min(len(cases), 5)], "\n"))
+	}
+	for _, style := range p.Styles { // or books that no one touched would pass
+		if !slices.ContainsFunc(history, func(r record) bool { return r.Style == style && r.Answer == committed }) {
+			t.Errorf("no transfer in the style %s committed", style)
+		}
 	}
 }
 

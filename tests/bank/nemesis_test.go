@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/testenv/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/uow"
 )
@@ -23,6 +24,7 @@ type nemesis struct {
 	server  *pgserver.Server   // the primary
 	former  *pgserver.Server   // the one before it, if any
 	proxies []*wireproxy.Proxy // the first leads to the server
+	cluster *pgtest.Cluster    // of which server is the coordinator, if any
 }
 
 // A fault returns once it has struck. A cut returns at once, and strikes within the next few transfers.
@@ -35,23 +37,25 @@ type fault struct {
 var (
 	lostCommitAnswer = fault{"answer to COMMIT lost", 5, lose(wireproxy.DropResponse, "COMMIT")}
 
-	allFaults = []fault{
+	connectionFaults = []fault{
 		{"cut at a random byte to the server", 8, cut(true)},
 		{"cut at a random byte to the client", 8, cut(false)},
 		lostCommitAnswer,
 		{"COMMIT lost", 4, lose(wireproxy.DropRequest, "COMMIT")},
 		{"COMMIT lost, backend lingers", 3, lose(wireproxy.Linger, "COMMIT")},
 		{"write lost, backend lingers", 2, lose(wireproxy.Linger, "balance")},
-		{"all connections cut", 2, func(n *nemesis, _ context.Context) error { n.proxy().CutAll(); return nil }},
+		{"all connections cut", 2, cutAll},
 		{"backend terminated", 5, (*nemesis).terminateBackend},
+	}
+	allFaults = slices.Concat(connectionFaults, []fault{
 		{"rows stuck", 3, stick(`SELECT FROM %s.accounts WHERE id <= 4 ORDER BY id FOR UPDATE`)},
 		{"table locked", 1, stick(`LOCK %s.accounts IN EXCLUSIVE MODE`)},
 		{"backend killed", 1, (*nemesis).killBackend},
-		{"server restarted", 1, func(n *nemesis, ctx context.Context) error { return n.server.Restart(ctx) }},
-		{"server crashed", 1, func(n *nemesis, ctx context.Context) error { return n.server.Crash(ctx) }},
+		{"server restarted", 1, restart},
+		{"server crashed", 1, crash},
 		{"switchover, primary made read-only", 1, switchOver((*nemesis).makeReadOnly)},
 		{"switchover, primary restarted as a standby", 1, switchOver((*nemesis).restartAsStandby)},
-	}
+	})
 )
 
 // deal returns each fault as often as its weight says, decks times over, in random order.
@@ -72,10 +76,18 @@ func cut(toServer bool) func(*nemesis, context.Context) error {
 	}
 }
 
+func cutAll(n *nemesis, _ context.Context) error    { n.proxy().CutAll(); return nil }
+func restart(n *nemesis, ctx context.Context) error { return n.server.Restart(ctx) }
+func crash(n *nemesis, ctx context.Context) error   { return n.server.Crash(ctx) }
+
 func lose(mode wireproxy.Mode, text string) func(*nemesis, context.Context) error {
+	return loseMatching(mode, func(sql string) bool { return strings.Contains(sql, text) })
+}
+
+func loseMatching(mode wireproxy.Mode, match func(sql string) bool) func(*nemesis, context.Context) error {
 	return func(n *nemesis, ctx context.Context) error {
 		select {
-		case <-n.proxy().Inject(wireproxy.Fault{Mode: mode, Match: func(sql string) bool { return strings.Contains(sql, text) }}):
+		case <-n.proxy().Inject(wireproxy.Fault{Mode: mode, Match: match}):
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()

@@ -28,6 +28,7 @@ type plan struct {
 	teller           // each process gets its own ID and DSN
 	modes   []string // a process for each of these exec modes
 	bouncer bool
+	citus   bool
 	faults  []fault
 	decks   int // times that the faults are dealt
 	gap     int // transfers that finish between one fault and the next
@@ -35,9 +36,16 @@ type plan struct {
 
 // run lets the tellers work until each fault has struck, and returns what they saw and what they left.
 func (p plan) run(t *testing.T) ([]record, books, []fault) {
-	n := &nemesis{random: rand.New(rand.NewPCG(p.Seed, 0)), server: pgtest.Server(t, pgserver.Options{})}
+	n := &nemesis{random: rand.New(rand.NewPCG(p.Seed, 0))}
+	var serverDSN string
+	if p.citus {
+		serverDSN = n.startCluster(t)
+	} else {
+		n.server = pgtest.Server(t, pgserver.Options{})
+		serverDSN = pgtest.NewRole(t, n.server, schema)
+	}
 	t.Cleanup(n.stop)
-	serverDSN, firstAddr := pgtest.NewRole(t, n.server, schema), n.server.Addr()
+	firstAddr := n.server.Addr()
 	behindProxy := func(dsn string) string {
 		proxy, err := wireproxy.Start(dsn)
 		must(t, err)
@@ -71,6 +79,9 @@ func (p plan) run(t *testing.T) ([]record, books, []fault) {
 		stopping.Go(stop)
 	}
 	stopping.Wait()
+	if p.citus {
+		n.awaitWorkers(t)
+	}
 	return h.records, audit(t, strings.Replace(serverDSN, firstAddr, n.server.Addr(), 1)), hand
 }
 

@@ -22,7 +22,7 @@ func lose(on *wireproxy.Proxy, mode wireproxy.Mode, text string) (fired <-chan s
 func TestAnswersWhenAConnectionIsLost(t *testing.T) {
 	// Citus does not know that a query which calls this writes, and only warns if its commit fails.
 	const addFunction = `CREATE FUNCTION add_one(bigint) RETURNS bigint LANGUAGE sql AS 'UPDATE accounts SET balance = balance + 1 WHERE id = $1 RETURNING id'`
-	r := newRig(t, uow.Config{}, accountsSchema, distribute, addFunction)
+	r := onCluster(t, uow.Config{}, accountsSchema, distribute, addFunction)
 	a, b := r.onTwoWorkers()
 	hop := r.Hops[r.workerOf(a)]
 	oneWorker := func(ctx context.Context) error {
@@ -78,7 +78,7 @@ func TestAnswersWhenAConnectionIsLost(t *testing.T) {
 }
 
 func TestAWorkersBackendEndsBeforeCommit(t *testing.T) {
-	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	r := onCluster(t, uow.Config{}, accountsSchema, distribute)
 	a, b := r.onTwoWorkers()
 	for _, written := range [][]int64{{a}, {a, b}} {
 		before := r.balance(a)

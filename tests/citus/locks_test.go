@@ -5,13 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	. "github.com/pguow/pguow/internal/testenv/testkit"
+	"github.com/pguow/pguow/internal/testenv/wireproxy"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
 )
@@ -79,6 +82,26 @@ func TestRoundTrips(t *testing.T) {
 		before := r.proxy.RoundTrips()
 		OK(t, run())
 		Equal(t, "round trips", r.proxy.RoundTrips()-before, want)
+	}
+}
+
+func TestEachKeyGetsAStatementInOrder(t *testing.T) {
+	for layout, want := range map[string][]string{distribute: {"-5", "2", "10"}, "SELECT": {"-5,2,10,10"}} {
+		t.Run(layout, func(t *testing.T) {
+			r := newRig(t, uow.Config{}, accountsSchema, layout)
+			var keys []string
+			list := regexp.MustCompile(`IN \((.*)\) ORDER BY .* FOR UPDATE`)
+			r.proxy.Inject(wireproxy.Fault{Match: func(sql string) bool {
+				for _, found := range list.FindAllStringSubmatch(strings.ReplaceAll(sql, ";", "\n"), -1) {
+					keys = append(keys, strings.NewReplacer(" ", "", "'", "", "::int8", "").Replace(found[1]))
+				}
+				return false
+			}})
+			db := r.open(uow.Config{}, "&default_query_exec_mode=simple_protocol")
+			OK(t, db.Do(t.Context(), with(accounts.ForUpdate(10, -5, 2).AllowMissing()), nothing))
+			r.proxy.Close()
+			Equal(t, "keys", keys, want)
+		})
 	}
 }
 
@@ -153,7 +176,7 @@ func TestACrowdDoesNotDeadlock(t *testing.T) {
 }
 
 func TestADistributedDeadlockIsRetried(t *testing.T) {
-	r := newRig(t, uow.Config{LockTimeout: time.Minute}, accountsSchema, distribute)
+	r := onCluster(t, uow.Config{LockTimeout: time.Minute}, accountsSchema, distribute)
 	a, b := r.onTwoWorkers()
 	cross := func(o uow.Options) error {
 		arrive := Barrier(2)
@@ -227,7 +250,7 @@ func TestAReplacedRowIsLocked(t *testing.T) {
 }
 
 func TestATableIsDistributedWhileTheServiceRuns(t *testing.T) {
-	r := newRig(t, uow.Config{}, accountsSchema)
+	r := onCluster(t, uow.Config{}, accountsSchema)
 	OK(t, transfer(t.Context(), r.db, 1, 2))
 	Exec(t, r.side, distribute)
 	OK(t, transfer(t.Context(), r.db, 1, 2))
@@ -235,10 +258,13 @@ func TestATableIsDistributedWhileTheServiceRuns(t *testing.T) {
 }
 
 func TestWhatCannotWorkSaysSo(t *testing.T) {
-	r := newRig(t, uow.Config{}, accountsSchema, distribute, `CREATE VIEW emails AS SELECT email FROM accounts`)
+	r := onCluster(t, uow.Config{}, accountsSchema, distribute, `CREATE VIEW emails AS SELECT email FROM accounts`)
 	err := r.db.Do(t.Context(), with(lockorder.NewTable[string]("emails", "email").ForUpdate("99@")), nothing)
 	Says(t, err, "emails", "Citus", "declare the table itself")
+}
 
+func TestTheLimitOnKeys(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, distribute)
 	keys := make([]int64, 10_001)
 	for i := range keys {
 		keys[i] = int64(i)

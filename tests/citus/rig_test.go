@@ -2,10 +2,12 @@ package citus
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 	"sync"
 	"testing"
 
@@ -22,7 +24,10 @@ import (
 	"github.com/pguow/pguow/uow"
 )
 
-var started *pgtest.Cluster
+var (
+	started *pgtest.Cluster
+	plain   *pgserver.Server
+)
 
 var cluster = sync.OnceValues(func() (_ *pgtest.Cluster, err error) {
 	started, err = pgtest.StartCluster(context.Background(), pgserver.Options{Settings: map[string]string{"citus.shard_count": "8"}}, true)
@@ -33,6 +38,9 @@ func TestMain(m *testing.M) {
 	code := m.Run()
 	if started != nil {
 		started.Stop()
+	}
+	if plain != nil {
+		plain.Stop()
 	}
 	os.Exit(code)
 }
@@ -57,15 +65,53 @@ var (
 
 // A rig is an ordinary role's schema on the cluster. Its DB has a proxy of its own, and so meets a server that is new to the process.
 type rig struct {
-	*pgtest.Cluster
-	t     *testing.T
-	dsn   string
-	proxy *wireproxy.Proxy
-	db    *uow.DB
-	side  *pgxpool.Pool
+	*pgtest.Cluster // nil on plain PostgreSQL
+	t               *testing.T
+	dsn             string
+	proxy           *wireproxy.Proxy
+	db              *uow.DB
+	side            *pgxpool.Pool
 }
 
+// standIn makes a plain database say that it has Citus's tables. It has no workers, and takes any statement.
+const standIn = `SET allow_system_table_mods = on;
+	CREATE TABLE pg_catalog.pg_dist_partition (logicalrelid regclass, partkey text);
+	CREATE FUNCTION pg_catalog.column_to_column_name(regclass, text) RETURNS text RETURN $2;
+	CREATE FUNCTION create_distributed_table(t regclass, col text) RETURNS void LANGUAGE sql AS 'INSERT INTO pg_dist_partition VALUES (t, col)';
+	CREATE FUNCTION create_reference_table(t regclass) RETURNS void RETURN create_distributed_table(t, NULL);
+	CREATE FUNCTION citus_add_local_table_to_metadata(t regclass) RETURNS void RETURN create_distributed_table(t, NULL);
+	DO $$BEGIN EXECUTE format('ALTER DATABASE %I SET citus.version = none', current_database()); END$$`
+
+var plainServer = sync.OnceValues(func() (_ *pgserver.Server, err error) {
+	plain, err = pgserver.Start(context.Background(), pgserver.Options{})
+	return plain, err
+})
+
+// newRig is onCluster, or without Citus a plain database that gets the statements meant for it.
 func newRig(t *testing.T, cfg uow.Config, schema ...string) *rig {
+	t.Helper()
+	if _, err := cluster(); !errors.Is(err, pgserver.ErrNoCitus) {
+		return onCluster(t, cfg, schema...)
+	}
+	return onPlain(t, cfg, append([]string{standIn}, schema...)...)
+}
+
+// onPlain gives a superuser a database of plain PostgreSQL.
+func onPlain(t *testing.T, cfg uow.Config, schema ...string) *rig {
+	t.Helper()
+	server, err := plainServer()
+	OK(t, err)
+	name := "db_" + strings.ToLower(rand.Text()[:8])
+	Exec(t, pgtest.Pool(t, server.DSN(), 1), `CREATE DATABASE `+name)
+	r := &rig{t: t, dsn: strings.Replace(server.DSN(), "/postgres?", "/"+name+"?", 1)}
+	r.side = pgtest.Pool(t, r.dsn, 2)
+	for _, sql := range schema {
+		Exec(t, r.side, sql)
+	}
+	return r.connect(cfg)
+}
+
+func onCluster(t *testing.T, cfg uow.Config, schema ...string) *rig {
 	t.Helper()
 	c, err := cluster()
 	if errors.Is(err, pgserver.ErrNoCitus) {
@@ -80,6 +126,12 @@ func newRig(t *testing.T, cfg uow.Config, schema ...string) *rig {
 		_, err := r.side.Exec(context.Background(), `DROP SCHEMA `+r.side.Config().ConnConfig.User+` CASCADE`)
 		OK(t, err)
 	})
+	return r.connect(cfg)
+}
+
+func (r *rig) connect(cfg uow.Config) *rig {
+	t := r.t
+	var err error
 	r.proxy, err = wireproxy.Start(r.dsn)
 	OK(t, err)
 	t.Cleanup(r.proxy.Close)
@@ -87,9 +139,13 @@ func newRig(t *testing.T, cfg uow.Config, schema ...string) *rig {
 	return r
 }
 
-func (r *rig) open(cfg uow.Config, parameters string) *uow.DB {
+func quiet(cfg uow.Config) uow.Config {
 	cfg.Logger = slog.New(slog.DiscardHandler)
-	db, err := uow.Open(r.t.Context(), r.proxy.DSN()+"&pool_max_conns=4"+parameters, cfg)
+	return cfg
+}
+
+func (r *rig) open(cfg uow.Config, parameters string) *uow.DB {
+	db, err := uow.Open(r.t.Context(), r.proxy.DSN()+"&pool_max_conns=4"+parameters, quiet(cfg))
 	OK(r.t, err)
 	r.t.Cleanup(db.Close)
 	return db
@@ -105,7 +161,7 @@ func (r *rig) eachMode(cfg uow.Config, test func(t *testing.T, db *uow.DB)) {
 
 // onTwoWorkers returns an account of each worker, the smaller id first.
 func (r *rig) onTwoWorkers() (a, b int64) {
-	for b = 2; r.portOf(b) == r.portOf(1); b++ {
+	for b = 2; r.Cluster != nil && r.portOf(b) == r.portOf(1); b++ {
 	}
 	return 1, b
 }
@@ -141,6 +197,10 @@ func (r *rig) locked(from string, args ...any) bool {
 
 // awaitBlocked returns once a backend of some worker waits for a lock.
 func (r *rig) awaitBlocked() {
+	if r.Cluster == nil {
+		pgtest.WaitBlocked(r.t, r.dsn, 1)
+		return
+	}
 	conn, err := pgx.Connect(r.t.Context(), r.Coordinator.DSN())
 	OK(r.t, err)
 	defer conn.Close(r.t.Context())

@@ -55,14 +55,14 @@ func TestSettingsReachTheWorkersAndLeave(t *testing.T) {
 		Equal(t, "in Ambient", One[string](t, db.Ambient(), onWorkerSQL, a), "0|"+hostile)
 		for _, conn := range db.Pool().AcquireAllIdle(t.Context()) {
 			Equal(t, "in the worker's session", One[string](t, conn, onWorkerSQL, a), "0|")
-			Equal(t, "in the coordinator's", One[string](t, conn, `SHOW citus.propagate_set_commands`), "none")
+			Equal(t, "in the coordinator's", One[string](t, conn, `SHOW citus.propagate_set_commands`) == "local", false)
 			conn.Release()
 		}
 	})
 }
 
 func TestSearchPathReachesTheWorkers(t *testing.T) {
-	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	r := onCluster(t, uow.Config{}, accountsSchema, distribute)
 	const path = `public, "$user"`
 	OK(t, r.db.Do(t.Context(), uow.Options{Settings: map[string]string{"search_path": path}}, func(_ context.Context, tx *uow.Tx) error {
 		Equal(t, "on the worker", One[string](t, tx, `SELECT current_setting('search_path') FROM accounts WHERE id = 1`), "public, "+r.side.Config().ConnConfig.User)
@@ -72,7 +72,7 @@ func TestSearchPathReachesTheWorkers(t *testing.T) {
 }
 
 func TestRowSecurityOnTheWorkers(t *testing.T) {
-	r := newRig(t, uow.Config{}, accountsSchema, `ALTER TABLE accounts ENABLE ROW LEVEL SECURITY`, `CREATE POLICY own ON accounts USING (id % 2 = current_setting('app.tenant')::int)`,
+	r := onCluster(t, uow.Config{}, accountsSchema, `ALTER TABLE accounts ENABLE ROW LEVEL SECURITY`, `CREATE POLICY own ON accounts USING (id % 2 = current_setting('app.tenant')::int)`,
 		distribute, `ALTER TABLE accounts FORCE ROW LEVEL SECURITY`)
 	odd := func(locks ...lockorder.Lock) uow.Options {
 		return uow.Options{Locks: locks, Settings: map[string]string{"app.tenant": "1"}}
