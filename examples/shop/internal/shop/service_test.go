@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/pguow/pguow/examples/shop/internal/receipts"
 	"github.com/pguow/pguow/examples/shop/internal/store"
+	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/testenv/pgtest"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
@@ -91,7 +93,11 @@ func race(t *testing.T, db *uow.DB, calls ...func() error) []error {
 	for i, call := range calls {
 		group.Go(func() { errs[i] = call() })
 	}
-	pgtest.WaitBlocked(t, dsn, len(calls))
+	const onServer = 2 // any more wait in line
+	pgtest.WaitBlocked(t, dsn, onServer)
+	for inLine := 0; inLine < len(calls)-onServer; runtime.Gosched() {
+		_, inLine = live.Of(db.Pool()).Longest(0)
+	}
 	if err := holder.Rollback(t.Context()); err != nil {
 		t.Error(err)
 	}
