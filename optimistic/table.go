@@ -66,8 +66,7 @@ type target struct {
 
 // row returns the target of row i alone.
 func (t target) row(i int) target {
-	keys := t.keys.Slice(i, i+1)
-	return target{keys, t.versions[i : i+1], t.lock.Only(i)}
+	return target{t.keys.Slice(i, i+1), t.versions[i : i+1], t.lock.Only(i)}
 }
 
 func (t Table[T, K]) target(mode locks.Mode, rows []T) (target, error) {

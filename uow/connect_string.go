@@ -6,8 +6,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/citus"
 	"github.com/pguow/pguow/internal/connstring"
-	"github.com/pguow/pguow/internal/wire"
 )
 
 // Open connects to dsn with a guarded pool, which the DB owns. The DSN is a URL or keywords, and takes
@@ -32,10 +32,12 @@ func Open(ctx context.Context, dsn string, cfg Config) (*DB, error) {
 		return nil, err
 	}
 	db.ownsPool = true
-	err = pool.Ping(ctx)
-	if err == nil {
-		err = pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error { return wire.Of(conn.Conn()).Learn(ctx) })
-	}
+	err = pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		if server := citus.Of(conn.Conn()); !server.Known() {
+			return server.Learn(ctx, conn.Conn()) // which spares the first unit a round trip
+		}
+		return conn.Ping(ctx)
+	})
 	if err != nil {
 		db.Close()
 		return nil, fmt.Errorf("uow: %w", parsed.Explain(err))

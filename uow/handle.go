@@ -34,6 +34,9 @@ func (h *handle) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 	a := h.attempt
 	var plan locks.Plan
 	if intent := s.Intent; intent != nil {
+		if err := a.txn.Learn(ctx); err != nil {
+			return nil, nil, err
+		}
 		intent.InTransaction, intent.Server = true, a.lease.Server
 		if intent.Locks() && intent.Spread() {
 			return nil, nil, a.lockInstead(ctx, intent)

@@ -106,6 +106,11 @@ func (in *inner) begin(ctx context.Context, caller *Tx, o Options) error {
 	if o.LockTimeout != 0 {
 		settings = slices.Insert(slices.Clip(settings), 0, setting.LockTimeout(o.LockTimeout))
 	}
+	if len(settings) > 0 {
+		if err := a.txn.Learn(ctx); err != nil {
+			return err
+		}
+	}
 	var steps []wire.Step
 	steps, in.restore = settings.Override(outer.slots)
 	steps, in.restore = settings.Share(steps, a.lease.Conn), settings.Share(in.restore, a.lease.Conn)

@@ -108,6 +108,9 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 		return nil, nil, err
 	}
 	u.watch.Took(r.from.Live)
+	if err := r.lease.Learn(ctx); err != nil {
+		return nil, nil, r.Settle(ctx, err, true)
+	}
 	r.lease.Tag = u.settings.Tag("")
 	steps := u.settings.ShareWithLockTimeout(setting.ReadSteps(u.limits(), u.settings, &r.server), r.lease.Conn)
 	if s.Kind != sqltext.Plain || r.lease.Server.Loaded() { // a batch is no transaction on Citus's workers

@@ -71,10 +71,6 @@ func (p Pool) Acquire(ctx context.Context, timeout time.Duration, quota Quota, t
 		return Lease{}, err
 	}
 	l.Conn, l.resets = wire.Of(l.pooled.Conn()), p.Live.Resets.Load()
-	if err := l.Learn(ctx); err != nil {
-		l.Release(ctx)
-		return Lease{}, err
-	}
 	return l, nil
 }
 

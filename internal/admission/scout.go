@@ -146,7 +146,9 @@ func (p Pool) Probe(ctx context.Context, settings setting.List, tag string, targ
 	ctx, cancel := wire.Detach(ctx)
 	defer cancel()
 	defer lease.Release(ctx)
-	lease.Tag = tag
+	if lease.Tag = tag; lease.Learn(ctx) != nil {
+		return nil, false
+	}
 	plan := locks.Probe(targets)
 	steps := settings.ShareWithLockTimeout(setting.ProbeSteps(glance, settings), lease.Conn)
 	finds, err := plan.On(lease.Server)

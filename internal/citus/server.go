@@ -186,9 +186,6 @@ func refusesLock(err error) bool {
 
 // Doubts reports whether err, the answer to a write outside a transaction, leaves open that a worker has committed it.
 func (s *Server) Doubts(err error) bool {
-	e := failure.Server(err)
-	if e == nil || failure.WorkerLost(err) {
-		return e != nil
-	}
-	return s.Loaded() && (e.Code == "57014" || e.Code == "XX000")
+	code := failure.Code(err)
+	return failure.WorkerLost(err) || s.Loaded() && (code == "57014" || code == "XX000")
 }

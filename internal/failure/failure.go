@@ -112,18 +112,3 @@ func Disconnected(err error) bool {
 	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
 		errors.Is(err, io.ErrClosedPipe) || errors.Is(err, pgconn.ErrConnClosed)
 }
-
-// WorkerLost reports whether err is Citus's word that it cannot reach a worker, or that the worker has ended its session.
-func WorkerLost(err error) bool {
-	e := Server(err)
-	if e == nil {
-		return false
-	}
-	switch e.File {
-	case "remote_commands.c", "adaptive_executor.c", "connection_management.c":
-		refused := strings.Contains(e.Message, "password") || strings.Contains(e.Message, "not permitted to log in") // and will be again
-		return e.Code == "08006" && !refused || strings.HasPrefix(e.Code, "57P") ||
-			e.Code == "XX000" && e.Routine == "ReportResultError" // libpq's own errors have no code
-	}
-	return e.Routine == "CheckRemoteTransactionsHealth"
-}

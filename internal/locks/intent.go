@@ -47,11 +47,10 @@ func (in *Intent) RewriteQuery(ctx context.Context, conn *pgx.Conn, sql string, 
 	if in.Server != nil || !in.Locks() {
 		return sql, args, nil
 	}
-	if in.Server = citus.Of(conn); len(in.Request.keys) > 1 || in.Request.mode == Share {
-		if err := in.Server.Learn(ctx, conn); err != nil {
-			in.Reached = false
-			return "", nil, err
-		}
+	in.Server = citus.Of(conn)
+	if err := in.Server.Learn(ctx, conn); err != nil {
+		in.Reached = false
+		return "", nil, err
 	}
 	if in.Spread() {
 		return "", nil, ErrSpread

@@ -3,6 +3,7 @@ package outcome
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -43,6 +44,8 @@ func Cause(err, context error, status Status) error {
 		return err
 	case context != nil && (status == Closed || failure.Code(err) == "57014"): // the answer to a cancel request
 		return failure.Matching(context, err)
+	case failure.WorkerRefused(err):
+		return fmt.Errorf("a worker of Citus refuses the unit's role: give that LOGIN, and its password in pg_dist_authinfo: %w", err)
 	case status == Closed && (Dropped(err) || garbled(err)), failure.WorkerLost(err):
 		return failure.Lost(err)
 	}

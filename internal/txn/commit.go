@@ -49,7 +49,7 @@ func solo(s wire.Step) bool { return s.Kind == wire.Solo }
 
 // Apply is the whole transaction: the locks of plan, writes and COMMIT. It takes one round trip if each write, and the server, allow that.
 func (t *Txn) Apply(ctx context.Context, plan locks.Plan, writes []wire.Step) error {
-	finds, err := plan.On(t.conn.Server)
+	finds, err := t.fit(ctx, plan)
 	if err != nil {
 		return err
 	}

@@ -15,11 +15,30 @@ import (
 
 // Open begins the transaction and takes the locks of plan, in one round trip. On Citus it may first have to find their rows.
 func (t *Txn) Open(ctx context.Context, plan locks.Plan) error {
-	finds, err := plan.On(t.conn.Server)
+	finds, err := t.fit(ctx, plan)
 	if err != nil {
 		return err
 	}
 	return t.open(ctx, plan, finds)
+}
+
+// Learn makes the connection's Server tell the truth, unless the transaction has begun.
+func (t *Txn) Learn(ctx context.Context) error {
+	if t.opening.Begun() {
+		return nil
+	}
+	if err := t.conn.Learn(ctx); err != nil {
+		return t.Fail(err)
+	}
+	return nil
+}
+
+// fit is [locks.Plan.On].
+func (t *Txn) fit(ctx context.Context, plan locks.Plan) (finds []locks.Step, err error) {
+	if err := t.Learn(ctx); err != nil {
+		return nil, err
+	}
+	return plan.On(t.conn.Server)
 }
 
 func (t *Txn) open(ctx context.Context, plan locks.Plan, finds []locks.Step) error {
@@ -101,6 +120,9 @@ func (t *Txn) lead(ctx context.Context, steps []wire.Step, apart bool) ([]wire.S
 				break
 			}
 			i = 0
+		}
+		if err := t.Learn(ctx); err != nil {
+			return nil, err
 		}
 		first, all := sqltext.TakesNoSnapshot(steps[i].SQL)
 		if !first {

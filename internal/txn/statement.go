@@ -73,7 +73,7 @@ func (t *Txn) Lock(ctx context.Context, plan locks.Plan) error {
 
 // find fits plan to the server, and sends the queue if it has to look for rows first.
 func (t *Txn) find(ctx context.Context, plan locks.Plan) error {
-	finds, err := plan.On(t.conn.Server)
+	finds, err := t.fit(ctx, plan)
 	if err != nil || len(finds) == 0 {
 		return err
 	}

@@ -5,8 +5,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 	. "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
+	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 )
 
@@ -83,6 +85,47 @@ func TestRowSecurityOnTheWorkers(t *testing.T) {
 	OK(t, r.db.Do(t.Context(), odd(byEmail.ForUpdate("99@", "98@").AllowMissing().Into(&rows)), nothing))
 	Equal(t, "rows by email", ids(rows), []int64{1})
 	Is(t, r.db.Apply(t.Context(), odd(accounts.ForUpdate(1, 2)), uow.SQL(addSQL, 1, 1)), lockorder.ErrMissing)
+}
+
+func TestARoleMustBeAbleToLogInToTheWorkers(t *testing.T) {
+	r := onCluster(t, uow.Config{}, accountsSchema, distribute, `GRANT ALL ON accounts TO PUBLIC`)
+	owner := r.side.Config().ConnConfig.User
+	dsn, err := r.NewRole(t.Context())
+	OK(t, err)
+	other, super := pgtest.Pool(t, dsn, 1).Config().ConnConfig.User, pgtest.Pool(t, r.Coordinator.DSN(), 1)
+	Exec(t, super, `CREATE ROLE no_login`)
+	Exec(t, super, `GRANT no_login, `+other+` TO `+owner)
+	Exec(t, super, `GRANT USAGE ON SCHEMA `+owner+` TO PUBLIC`)
+	as := func(role string) error {
+		o := uow.Options{Locks: lockorder.Set{accounts.ForUpdate(1, 2)}, Settings: map[string]string{"role": role, "search_path": owner}}
+		return r.db.Do(t.Context(), o, func(_ context.Context, tx *uow.Tx) error {
+			Equal(t, "on the worker", One[string](t, tx, `SELECT current_user || (id * 0) FROM accounts WHERE id = 1`), role+"0")
+			return nil
+		})
+	}
+	OK(t, as(other))
+	err = as("no_login")
+	Says(t, err, "no_login", "pg_dist_authinfo")
+	Equal(t, "reason to retry", retry.Classify(err), retry.None)
+}
+
+func TestASchemaForEachTenant(t *testing.T) {
+	r := onCluster(t, uow.Config{})
+	super := pgtest.Pool(t, r.Coordinator.DSN(), 1)
+	owner := r.side.Config().ConnConfig.User
+	for _, tenant := range []string{"north", "south"} {
+		Exec(t, super, `CREATE SCHEMA `+tenant+` AUTHORIZATION `+owner)
+		Exec(t, r.side, `SET LOCAL search_path = `+tenant+`; `+accountsSchema)
+		Exec(t, r.side, `SELECT citus_schema_distribute($1::text::regnamespace)`, tenant)
+		t.Cleanup(func() { _, _ = super.Exec(context.Background(), `DROP SCHEMA `+tenant+` CASCADE`) })
+	}
+	for _, tenant := range []string{"north", "south", "south"} {
+		db := r.open(uow.Config{Settings: func(context.Context) (map[string]string, error) { return map[string]string{"search_path": tenant}, nil }}, "")
+		OK(t, transfer(t.Context(), db, 1, 2))
+		OK(t, apply(t.Context(), db, 1, 2))
+		Is(t, apply(t.Context(), db, 1, 99), lockorder.ErrMissing)
+	}
+	Equal(t, "balances", One[[]int](t, r.side, `SELECT ARRAY[(SELECT balance FROM north.accounts WHERE id = 2), (SELECT balance FROM south.accounts WHERE id = 2)]`), []int{102, 104})
 }
 
 func TestReadCannotWrite(t *testing.T) {
