@@ -40,6 +40,7 @@ func TestJudge(t *testing.T) {
 	atCommit := func(err error) Commit { return Commit{Left: 1, Err: err, Status: Idle, Begun: true} }
 	for want, cases := range map[Verdict]map[string]Commit{
 		Committed: {
+			"a worker failed, read-only":   {Status: Idle, WorkerFailed: true, ReadOnly: true},
 			"its tag came":                 {Status: Idle},
 			"and then the connection went": {Err: io.EOF},
 			"a cancel request, no standby": {Status: Idle, Cancelled: true},
@@ -53,6 +54,7 @@ func TestJudge(t *testing.T) {
 			"the connection went after its error": {Left: 2, Err: errUnique, Begun: true},
 			"the whole request was refused":       {Left: 4, Err: rejection("42601", ""), Status: Idle},
 			"a farewell in place of a statement":  {Left: 2, Err: farewell("57P01"), Begun: true},
+			"a worker was found lost":             atCommit(&pgconn.PgError{Code: "XX000", Routine: "CheckRemoteTransactionsHealth"}),
 			"a deferred constraint":               atCommit(errUnique),
 			"a deferred trigger":                  atCommit(rejection("22012", inTrigger)),
 			"a deadlock in a deferred check":      atCommit(rejection("40P01", `while locking tuple (0,1) in relation "a"`)),
@@ -75,6 +77,7 @@ func TestJudge(t *testing.T) {
 			"not serializable, perhaps not local": atCommit(rejection("40001", "")),
 		},
 		Unknown: {
+			"its tag came, a worker failed": {Status: Idle, WorkerFailed: true},
 			"the server says so":            atCommit(rejection("40003", "")),
 			"even from a trigger":           atCommit(rejection("08007", inTrigger)),
 			"another server was lost":       atCommit(rejection("08006", "")),

@@ -77,6 +77,16 @@ func TestAnswersWhenAConnectionIsLost(t *testing.T) {
 	}
 }
 
+func TestADeferredConstraintOnAWorker(t *testing.T) {
+	r := onCluster(t, uow.Config{}, accountsSchema, `ALTER TABLE accounts ADD UNIQUE (id, email) DEFERRABLE INITIALLY DEFERRED`,
+		`ALTER TABLE accounts DROP CONSTRAINT accounts_pkey`, distribute)
+	a, b := r.onTwoWorkers()
+	twin := uow.SQL(`INSERT INTO accounts (id, email) VALUES ($1, '99@')`, a)
+	Is(t, r.db.Apply(t.Context(), uow.Options{}, twin), uow.ErrCommitUnknown)
+	Code(t, r.db.Apply(t.Context(), uow.Options{}, twin, uow.SQL(addSQL, b, 1)), "23505")
+	Equal(t, "rows and their sum", One[[]int](t, r.side, `SELECT ARRAY[count(*), sum(balance)]::int[] FROM accounts`), []int{40, 4000})
+}
+
 func TestAWorkersBackendEndsBeforeCommit(t *testing.T) {
 	r := onCluster(t, uow.Config{}, accountsSchema, distribute)
 	a, b := r.onTwoWorkers()
