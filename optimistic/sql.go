@@ -186,9 +186,9 @@ SELECT * FROM pguow_written WHERE (SELECT ('`+miscountMark+`' || nullif(nullif(c
 		given, b.from, sameKey, b.columns(b.key), b.column(b.version), b.alias, set, b.stillGenerated(), b.selected())
 }
 
-// findStale finds the first row that is missing or not at its version.
+// findStale finds the first row that is missing or not at its version. Its comment keeps Pgpool-II from asking a standby.
 func (b *builder) findStale() string {
 	given, sameKey := b.given()
-	return fmt.Sprintf(`WITH %[1]s SELECT pguow_n, %[5]s IS NOT NULL, %[4]s::int8 FROM pguow_given LEFT JOIN %[2]s ON %[3]s
+	return fmt.Sprintf(`/*NO LOAD BALANCE*/ WITH %[1]s SELECT pguow_n, %[5]s IS NOT NULL, %[4]s::int8 FROM pguow_given LEFT JOIN %[2]s ON %[3]s
 WHERE pguow_v IS NOT NULL AND %[4]s IS DISTINCT FROM pguow_v ORDER BY pguow_n LIMIT 1`, given, b.from, sameKey, b.column(b.version), b.column(b.key[0]))
 }

@@ -3,6 +3,7 @@ package uow
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
@@ -110,6 +111,9 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 	r.lease.Tag = u.settings.Tag("")
 	steps := setting.ReadSteps(u.limits(), u.settings, &r.server)
 	if s.Kind == sqltext.Plain {
+		if len(u.settings) > 0 || u.watch.Attempts() > 1 { // a pooler must not send those to a standby
+			steps = slices.Insert(steps, 0, wire.Enclose)
+		}
 		return r.lease.Conn, steps, nil
 	}
 	if err := r.lease.Send(ctx, append([]wire.Step{{SQL: "BEGIN READ ONLY", Kind: wire.Control}}, steps...)).Err; err != nil {

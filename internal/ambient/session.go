@@ -28,6 +28,7 @@ type Session struct {
 	connected bool // settings are those of the next statement
 	settings  setting.List
 	wrapped   bool // the open transaction is ours, around one statement
+	enclosed  bool // likewise, and its COMMIT has been sent along
 }
 
 var errControlUnderSettings = errors.New("uow: SQL that controls transactions would run without Config.Settings: " +
@@ -55,8 +56,11 @@ func (s *Session) Ready(ctx context.Context, statement querier.Statement) (*wire
 	switch {
 	case err != nil:
 		return nil, nil, err
-	case len(steps) == 0 || statement.Kind == sqltext.Plain: // a batch is a transaction
-		return s.conn, steps, nil
+	case len(steps) == 0:
+		return s.conn, nil, nil
+	case statement.Kind == sqltext.Plain:
+		s.enclosed = true
+		return s.conn, append([]wire.Step{wire.Enclose}, steps...), nil
 	case statement.Kind == sqltext.Control:
 		return nil, nil, s.Settle(ctx, errControlUnderSettings, true)
 	}
@@ -101,6 +105,10 @@ func (s *Session) Settle(ctx context.Context, err error, skipped bool) error {
 			_, committing := s.conn.Pgx.Exec(ctx, "COMMIT")
 			err = cmp.Or(err, committing)
 		}
+		s.conn.Rollback(ctx)
+	}
+	if s.enclosed {
+		s.enclosed = false
 		s.conn.Rollback(ctx)
 	}
 	if s.conn.Finished(ctx); !s.Pinned {
@@ -162,6 +170,6 @@ func (s *Session) giveBack() {
 	if s.conn != nil {
 		s.conn.Reset(context.Background())
 		s.pooled.Release()
-		s.conn, s.pooled, s.settings, s.connected, s.wrapped = nil, nil, nil, false, false
+		s.conn, s.pooled, s.settings, s.connected, s.wrapped, s.enclosed = nil, nil, nil, false, false, false
 	}
 }

@@ -36,6 +36,8 @@ var (
 	ErrNothingLearned = errors.New("the lock cannot be taken up front")
 	// ErrLost is a connection lost under work that is known to have written nothing.
 	ErrLost = errors.New("connection lost")
+	// ErrSplit is a pooler under which locks and settings hold on one server, and a statement that fails on another does not stop COMMIT.
+	ErrSplit = errors.New("a pooler sends the statements of one transaction to different servers: in Pgpool-II, set disable_load_balance_on_write = 'transaction'")
 	// ErrStaleSchema is a statement built for a table that has changed since.
 	ErrStaleSchema = errors.New("the table has changed")
 )

@@ -63,7 +63,7 @@ func (id Identity) evict(ctx context.Context, pool *pgxpool.Pool) (committed boo
 
 // StillOpen returns a step that fails with ErrEscaped if someone has ended the transaction and begun another.
 func (id Identity) StillOpen() wire.Step {
-	const divideByZeroIfNot = `SELECT 1 / (pg_current_xact_id_if_assigned()::text IS NOT DISTINCT FROM $1)::int`
+	const divideByZeroIfNot = `SELECT 1 / (pg_current_xact_id_if_assigned()::text IS NOT DISTINCT FROM $1)::int` + wire.OnPrimary
 	return wire.Step{SQL: divideByZeroIfNot, Args: []any{id.XID}, Kind: wire.Control, Result: stillOpen{}}
 }
 

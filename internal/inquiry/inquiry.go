@@ -18,17 +18,18 @@ const timeLimit = 5 * time.Second
 
 // After a crash or failover the server reuses ids, so only the run that gave one out is asked.
 const (
-	statusSQL = `SELECT CASE WHEN ` + serverRunSQL + ` = $2 THEN pg_xact_status($1::xid8) END`
+	statusSQL = `SELECT CASE WHEN ` + serverRunSQL + ` = $2 THEN pg_xact_status($1::xid8) END` + wire.OnPrimary
 	// A backend that waits for a synchronous standby is left alone: ending it would
 	// publish a commit that a failover can lose.
-	terminateSQL = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-		WHERE backend_xid = $1::xid8::xid AND ` + serverRunSQL + ` = $2 AND pid = $3 AND wait_event IS DISTINCT FROM 'SyncRep'`
+	// Pgpool-II can take the end of a backend for that of its server, unless a simple query has named the pid.
+	terminateSQL = `SELECT pg_terminate_backend(%[1]d) FROM pg_stat_activity
+		WHERE backend_xid = $1::xid8::xid AND ` + serverRunSQL + ` = $2 AND pid = %[1]d AND wait_event IS DISTINCT FROM 'SyncRep'`
 	// Others do publish it: pgx sends a cancel request for each connection that it loses. A standby
 	// that confirms a later commit has ours too, but only a commit that wrote WAL waits for one.
 	// A large object that comes and goes needs no privilege, and logical replication ignores it.
 	awaitStandbySQL = `SELECT lo_unlink(lo_create(0)), set_config('synchronous_commit',
 		CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true)
-		WHERE ` + serverRunSQL + ` = $1`
+		WHERE ` + serverRunSQL + ` = $1` + wire.OnPrimary
 )
 
 var (
@@ -87,7 +88,7 @@ func ask(ctx context.Context, pool *pgxpool.Pool, retryable func(error) bool, qu
 func (id Identity) status(ctx context.Context, conn *pgx.Conn, terminate bool) (committed bool, err error) {
 	if terminate {
 		// If this is refused, the transaction may still end by itself.
-		_, _ = conn.Exec(ctx, terminateSQL, id.XID, id.ServerRun, id.PID)
+		_, _ = conn.Exec(ctx, fmt.Sprintf(terminateSQL, id.PID), pgx.QueryExecModeSimpleProtocol, id.XID, id.ServerRun)
 	}
 	var status *string
 	switch err := conn.QueryRow(ctx, statusSQL, id.XID, id.ServerRun).Scan(&status); {

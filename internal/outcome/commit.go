@@ -59,6 +59,8 @@ func Judge(c Commit) Verdict {
 		return Committed // whatever happened to the connection afterwards
 	case c.Unsent, errors.Is(c.Err, pgx.ErrTxCommitRollback) && c.Status == Idle:
 		return Aborted
+	case errors.Is(c.Err, failure.ErrSplit):
+		return Unknown // the primary may have committed without a statement that failed elsewhere
 	case c.Status == Failed:
 		return Aborted // COMMIT would have ended it
 	case pgErr == nil:

@@ -75,6 +75,7 @@ func TestJudge(t *testing.T) {
 			"not serializable, perhaps not local": atCommit(rejection("40001", "")),
 		},
 		Unknown: {
+			"a pooler has split it":         {Left: 3, Err: failure.ErrSplit, Status: Failed, Begun: true},
 			"the server says so":            atCommit(rejection("40003", "")),
 			"even from a trigger":           atCommit(rejection("08007", inTrigger)),
 			"another server was lost":       atCommit(rejection("08006", "")),

@@ -90,6 +90,8 @@ func neverSent(err error) bool {
 	case "", "08P01": // the network or a pooler
 		return Dropped(connect) || errors.Is(connect, context.DeadlineExceeded) ||
 			errors.Is(connect, pgconn.ErrReadOnlyConnection) || errors.Is(connect, pgconn.ErrStandbyConnection) // not yet promoted
+	case "XX000", "08S01", "57000": // Pgpool-II has no server, or has lost it. It names no routine
+		return failure.Server(connect).Routine == "" && !refusedLogin(connect)
 	}
 	return false // a wrong password or database stays wrong
 }

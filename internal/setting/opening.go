@@ -17,6 +17,8 @@ type Opening struct {
 	Settings  List // those that are not sent yet
 	// Hurry, unless it is zero, is the lock timeout until [EndHurry].
 	Hurry time.Duration
+	// Check, unless it is nil, follows the limits if one query sets them.
+	Check *wire.Step
 
 	begun, done bool
 }
@@ -49,7 +51,7 @@ type identifySQL struct{ alone, limited, hurried string }
 
 func newIdentifySQL(identity string) identifySQL {
 	limited := "SELECT " + identity + ",\n\t" + limitsSQL
-	return identifySQL{"SELECT " + identity, limited, limited + hurrySQL}
+	return identifySQL{"SELECT " + identity + wire.OnPrimary, limited + wire.OnPrimary, limited + hurrySQL + wire.OnPrimary}
 }
 
 var identifyWriter, identifyReader = newIdentifySQL(inquiry.IdentitySQL), newIdentifySQL(inquiry.ReadOnlyIdentitySQL)
@@ -68,21 +70,24 @@ func (o *Opening) AppendSteps(steps []wire.Step, kind wire.Kind, identity wire.R
 	if o.Hurry != 0 {
 		identify.SQL, identify.Args = sql.hurried, append(identify.Args, milliseconds(o.Hurry))
 	}
+	if steps = append(steps, identify); o.Check != nil && !o.begun {
+		steps = append(steps, *o.Check)
+	}
 	o.begun, o.done = true, true
-	return o.Settings.AppendSteps(append(steps, identify), kind)
+	return o.Settings.AppendSteps(steps, kind)
 }
 
 // ProbeSteps returns the steps that begin a transaction which only tries locks, and waits for a table within limit.
 func ProbeSteps(limit time.Duration, settings List) []wire.Step {
-	const sql = `SELECT set_config('lock_timeout', $1, true), set_config('application_name', 'uow:scout', true)`
+	const sql = `SELECT set_config('lock_timeout', $1, true), set_config('application_name', 'uow:scout', true)` + wire.OnPrimary
 	begin := wire.Step{SQL: "BEGIN ISOLATION LEVEL READ COMMITTED", Kind: wire.Control}
 	return settings.AppendSteps([]wire.Step{begin, {SQL: sql, Args: []any{milliseconds(limit)}, Kind: wire.Setting}}, wire.Setting)
 }
 
 // ReadSteps returns the steps that make the rest of their transaction a read. That may be the implicit one of a batch.
 func ReadSteps(limits Limits, settings List, server *inquiry.Server) []wire.Step {
-	const sql = `SELECT ` + inquiry.ServerSQL + `, set_config('transaction_read_only', 'on', true), ` + limitsSQL
-	steps := make([]wire.Step, 1, 2+len(settings))
+	const sql = `SELECT ` + inquiry.ServerSQL + `, set_config('transaction_read_only', 'on', true), ` + limitsSQL + wire.OnPrimary
+	steps := make([]wire.Step, 1, 3+len(settings))
 	steps[0] = wire.Step{SQL: sql, Args: limits.args(), Kind: wire.Setting, Result: server}
 	return settings.AppendSteps(steps, wire.Setting)
 }

@@ -19,7 +19,7 @@ func (o *Opening) SendWithoutSnapshot(ctx context.Context, conn *wire.Conn, next
 		// Only a query can weigh the session's values, so that runs in an implicit transaction ahead of
 		// ours. So do the settings: the server checks them there, before any is spelled out in SQL.
 		var values limitValues
-		trial := []wire.Step{{SQL: "SELECT " + limitsSQL, Args: o.Limits.args(), Kind: wire.Control, Result: &values}}
+		trial := []wire.Step{{SQL: "SELECT " + limitsSQL + wire.OnPrimary, Args: o.Limits.args(), Kind: wire.Control, Result: &values}}
 		o.begun = true
 		if err := conn.Send(ctx, o.Settings.AppendSteps(trial, wire.Control)).Err; err != nil {
 			return err

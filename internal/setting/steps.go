@@ -24,7 +24,7 @@ func (hidden) String() string { return "(hidden)" }
 // AppendSteps adds the steps that make the settings.
 func (l List) AppendSteps(steps []wire.Step, kind wire.Kind) []wire.Step {
 	for i := range l {
-		steps = append(steps, wire.Step{SQL: `SELECT set_config($1, $2, true)`, Args: []any{l[i].Name, hidden{&l[i].Value}}, Kind: kind, Result: &l[i]})
+		steps = append(steps, wire.Step{SQL: `SELECT set_config($1, $2, true)` + wire.OnPrimary, Args: []any{l[i].Name, hidden{&l[i].Value}}, Kind: kind, Result: &l[i]})
 	}
 	return steps
 }

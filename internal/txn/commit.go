@@ -49,7 +49,7 @@ func solo(s wire.Step) bool { return s.Kind == wire.Solo }
 
 // Apply is the whole transaction: the locks of plan, writes and COMMIT. It takes one round trip if each write allows that.
 func (t *Txn) Apply(ctx context.Context, plan locks.Plan, writes []wire.Step) error {
-	if slices.ContainsFunc(writes, solo) {
+	if slices.ContainsFunc(writes, solo) || t.conn.Split() { // the opening alone is refused before any commit
 		if t.Queue(writes...); len(plan) > 0 {
 			if err := t.Open(ctx, plan); err != nil {
 				return err

@@ -18,8 +18,8 @@ type statementCache struct {
 	cached, named reflect.Value // pgx replaces their values in DeallocateAll
 }
 
-func privateField(conn *pgx.Conn, name string) reflect.Value {
-	f := reflect.ValueOf(conn).Elem().FieldByName(name)
+func privateField[T any](of *T, name string) reflect.Value {
+	f := reflect.ValueOf(of).Elem().FieldByName(name)
 	if !f.IsValid() {
 		return f
 	}

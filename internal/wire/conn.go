@@ -25,10 +25,12 @@ type Conn struct {
 	batch    batch
 	listener *listener
 
-	heard     time.Time
-	cancelled bool
-	tagged    int // statements that were given a tag
-	sending   int // calls with steps that have not returned
+	heard        time.Time
+	cancelled    bool
+	whole, split bool // what SplitCheck has found
+	spared       int  // statements that were sent as text so that pgx would not prepare them
+	tagged       int  // statements that were given a tag
+	sending      int  // calls with steps that have not returned
 }
 
 const customDataKey = "pguow"

@@ -21,6 +21,8 @@ type Step struct {
 	Site   callsite.Site // where the user queued it; zero for ours
 	Result Result        // nil if only its error matters
 	Tag    *string       // nil for the connection's
+
+	encloses bool
 }
 
 // Result reads the answer to a step, and words its failure.

@@ -59,6 +59,7 @@ type setup struct {
 	route
 	server *pgserver.Server // default: the shared one
 	dsn    string           // of a database with counters, in place of a role on the server
+	pooler string           // the DSN of one that leads there, for the proxy to stand before
 	config uow.Config
 	pool   func(*pgxpool.Config)
 }
@@ -85,7 +86,7 @@ func newRig(t *testing.T, s setup) *rig {
 		r.dsn = pgtest.NewRole(t, s.server, schema)
 	}
 	r.probe = pgtest.Pool(t, r.dsn, 1)
-	target := r.dsn
+	target := cmp.Or(s.pooler, r.dsn)
 	if s.bouncer && !s.behind {
 		target = pgtest.PgBouncer(t, target)
 	}
