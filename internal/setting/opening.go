@@ -71,6 +71,7 @@ func (o *Opening) AppendSteps(steps []wire.Step, kind wire.Kind, identity wire.R
 		identify.SQL, identify.Args = sql.hurried, append(identify.Args, milliseconds(o.Hurry))
 	}
 	if steps = append(steps, identify); o.Check != nil && !o.begun {
+		o.Check.Kind = kind
 		steps = append(steps, *o.Check)
 	}
 	o.begun, o.done = true, true

@@ -23,11 +23,13 @@ const OnPrimary = " FOR KEY SHARE"
 // After an error, roll back.
 var Enclose = Step{SQL: "BEGIN", Kind: Control, encloses: true}
 
-// withStart adds what must precede steps. Pgpool-II 4.3 judges a string of statements by its first: after BEGIN
-// it would go on balancing. UNLISTEN passes for a write, does nothing here, and takes no snapshot.
+// filler passes for a write, does nothing, and takes no snapshot.
+var filler = Step{SQL: `UNLISTEN "uow:none"`, Kind: Control}
+
+// withStart adds what must precede steps. Pgpool-II 4.3 judges a string of statements by its first: after BEGIN it would go on balancing.
 func (c *Conn) withStart(steps []Step) []Step {
 	if c.mode == pgx.QueryExecModeSimpleProtocol && len(steps) > 1 && strings.HasPrefix(steps[0].SQL, "BEGIN") && !steps[0].encloses {
-		return slices.Insert(steps, 0, Step{SQL: `UNLISTEN "uow:none"`, Kind: Control})
+		return slices.Insert(steps, 0, filler)
 	}
 	return steps
 }
@@ -39,7 +41,7 @@ func (c *Conn) withEnd(steps []Step) []Step {
 		return append(slices.Clip(steps), Commit)
 	case c.mode == pgx.QueryExecModeSimpleProtocol && len(steps) == 1 && (steps[0].Kind == Savepoint || strings.HasPrefix(steps[0].SQL, "RELEASE")):
 		// Pgpool-II 4.3 sends a string of several statements to the primary alone, so the standby has not had BEGIN.
-		return append(slices.Clip(steps), Step{SQL: "SELECT", Kind: Control})
+		return append(slices.Clip(steps), filler)
 	}
 	return steps
 }
@@ -64,12 +66,12 @@ func (c *Conn) sparePrepare(b *pgx.Batch, steps []Step) {
 }
 
 // SplitCheck returns the step that finds a pooler which goes on balancing after OnPrimary, until it has
-// found none. It follows such a statement that has put "uow:" into the transaction's application_name.
+// found none. It follows such a statement that has put "uow:" into the transaction's application_name, and takes its Kind.
 func (c *Conn) SplitCheck() *Step {
 	if c.whole {
 		return nil
 	}
-	return &Step{SQL: "SHOW application_name", Kind: Control, Result: (*splitCheck)(c)}
+	return &Step{SQL: "SHOW application_name", Result: (*splitCheck)(c)}
 }
 
 // Split reports whether that step has failed.
