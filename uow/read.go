@@ -113,13 +113,14 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 	}
 	r.lease.Tag = u.settings.Tag("")
 	steps := u.settings.ShareWithLockTimeout(setting.ReadSteps(u.limits(), u.settings, &r.server), r.lease.Conn)
-	if s.Kind != sqltext.Plain || r.lease.Server.Loaded() { // a batch is no transaction on Citus's workers
-		steps = slices.Insert(steps, 0, wire.Step{SQL: "BEGIN READ ONLY", Kind: wire.Control})
-	}
 	if s.Kind == sqltext.Plain {
+		// A pooler must not send those to a standby, and a batch is no transaction on Citus's workers.
+		if len(u.settings) > 0 || u.watch.Attempts() > 1 || r.lease.Server.Loaded() {
+			steps = slices.Insert(steps, 0, wire.Enclose)
+		}
 		return r.lease.Conn, steps, nil
 	}
-	if err := r.lease.Send(ctx, steps).Err; err != nil {
+	if err := r.lease.Send(ctx, append([]wire.Step{{SQL: "BEGIN READ ONLY", Kind: wire.Control}}, steps...)).Err; err != nil {
 		return nil, nil, r.Settle(ctx, err, true)
 	}
 	return r.lease.Conn, nil, nil

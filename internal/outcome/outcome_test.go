@@ -78,6 +78,7 @@ func TestJudge(t *testing.T) {
 		},
 		Unknown: {
 			"its tag came, a worker failed": {Status: Idle, WorkerFailed: true},
+			"a pooler has split it":         {Left: 3, Err: failure.ErrSplit, Status: Failed, Begun: true},
 			"the server says so":            atCommit(rejection("40003", "")),
 			"even from a trigger":           atCommit(rejection("08007", inTrigger)),
 			"another server was lost":       atCommit(rejection("08006", "")),

@@ -53,7 +53,7 @@ func (t *Txn) Apply(ctx context.Context, plan locks.Plan, writes []wire.Step) er
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(writes, solo) || !plan.Enforced() {
+	if slices.ContainsFunc(writes, solo) || !plan.Enforced() || t.conn.Split() { // there the opening alone is refused before any commit
 		if t.Queue(writes...); len(plan) > 0 {
 			if err := t.open(ctx, plan, finds); err != nil {
 				return err

@@ -62,6 +62,7 @@ type Watcher interface {
 // Init readies t for a transaction on conn, which is from pool. It sends nothing.
 func (t *Txn) Init(conn *wire.Conn, pool *pgxpool.Pool, opening setting.Opening, w Watcher) {
 	t.conn, t.pool, t.opening, t.settings, t.watcher = conn, pool, opening, opening.Settings, w
+	t.opening.Check = conn.SplitCheck()
 }
 
 // identify reads the answer to the opening.
