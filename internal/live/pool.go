@@ -26,6 +26,7 @@ type Pool struct {
 	KnownUnguarded atomic.Bool  // there is no need to say so again
 	NoLines        atomic.Bool  // tests only: every unit waits on the server
 	RetryOnce      atomic.Bool  // tests only: discard each unit's first attempt
+	Auditor        atomic.Value // tests only: an observe.Auditor
 
 	Deadlocks, Retries Incidents
 

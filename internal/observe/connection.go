@@ -15,6 +15,10 @@ import (
 // Declared shows the locks that open the attempt, which now asks for its connection.
 func (u *Unit) Declared(requests []locks.Request) {
 	u.report.EndStep()
+	if auditor, ok := u.auditor(); ok {
+		auditor.Prepare(u.ctx)
+		auditor.Learn(requests)
+	}
 	u.asked = time.Now()
 	u.Update(func(s *live.State) { s.Phase, s.Locks = live.Acquiring, slices.Clip(requests) })
 }
@@ -41,6 +45,9 @@ func (u *Unit) SteppedOut() {
 
 // Found shows locks that were found on the way.
 func (u *Unit) Found(requests []locks.Request) {
+	if auditor, ok := u.auditor(); ok {
+		auditor.Learn(requests)
+	}
 	u.Update(func(s *live.State) { s.Locks = append(s.Locks, requests...) })
 }
 
@@ -63,6 +70,10 @@ func (u *Unit) Took(pool *live.Pool) (now time.Time) {
 
 // GaveBack undoes Took.
 func (u *Unit) GaveBack() {
+	if end := u.endAudit; end != nil {
+		u.endAudit = nil
+		end()
+	}
 	if u.slow != nil {
 		u.slow.Stop()
 	}
@@ -84,6 +95,9 @@ func (u *Unit) Connected(conn *wire.Conn, pool *live.Pool) {
 		s.Phase, s.PID, s.XID = live.Opening, pg.PID(), "" // a pooler makes up this pid; Identified corrects it
 		s.Server = live.Server{Addr: pg.Conn().RemoteAddr(), Database: u.config.Database}
 	})
+	if auditor, ok := u.auditor(); ok && pool == u.Pool {
+		u.endAudit = auditor.Follow(u.ctx, &u.Unit, conn)
+	}
 }
 
 // Identified notes how the server knows the transaction.

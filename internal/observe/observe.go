@@ -41,6 +41,7 @@ type Unit struct {
 
 	slow       *time.Timer
 	loggedSlow atomic.Bool
+	endAudit   func() // tests only
 
 	// Of the current attempt. Each is zero until it gets that far.
 	asked, opened time.Time

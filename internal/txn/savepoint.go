@@ -147,6 +147,9 @@ func (t *Txn) Undo(ctx context.Context, sp *Savepoint) (mended bool) {
 		defer cancel()
 		_, err := t.conn.Pgx.Exec(ctx, "ROLLBACK TO "+sp.name+"; RELEASE "+sp.name)
 		_ = t.Settle(ctx, err, true)
+		if t.conn.Audit != nil {
+			t.conn.Audit.RolledBack("SAVEPOINT " + sp.name)
+		}
 	}
 	return mended
 }

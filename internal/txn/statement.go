@@ -37,6 +37,9 @@ func (t *Txn) Ready(ctx context.Context, s querier.Statement, intent locks.Plan)
 		t.latest = "" // an error does not say which of its statements waited
 	}
 	steps := wire.AppendPlan(t.dequeue(anyStep), try)
+	if t.conn.Audit != nil {
+		steps = append(steps, t.conn.Audit.Calls(intent)...)
+	}
 	if s.Kind == sqltext.Solo {
 		return t.conn, nil, t.sendAhead(ctx, steps, s.SQL)
 	}

@@ -61,6 +61,7 @@ type Watcher interface {
 // Init readies t for a transaction on conn, which is from pool. It sends nothing.
 func (t *Txn) Init(conn *wire.Conn, pool *pgxpool.Pool, opening setting.Opening, w Watcher) {
 	t.conn, t.pool, t.opening, t.watcher = conn, pool, opening, w
+	t.beginAudit()
 }
 
 // identify reads the answer to the opening.

@@ -15,6 +15,8 @@ type Conn struct {
 	// Tag is a comment that ends each statement which may name tables. pgx caches statements
 	// by their text, so it keeps those of different schemas apart.
 	Tag string
+	// Audit is nil outside tests.
+	Audit Audit
 
 	mode    pgx.QueryExecMode
 	cache   statementCache

@@ -43,6 +43,9 @@ func (c *Conn) SendAhead(ctx context.Context, steps []Step) ([]Step, Report) {
 }
 
 func (c *Conn) sendAhead(ctx context.Context, steps []Step) ([]Step, Report) {
+	if c.Audit != nil {
+		steps = c.Audit.Amend(steps)
+	}
 	for i := range steps {
 		if s := &steps[i]; s.Kind == Statement || s.Kind == Direct {
 			if err := s.rewrite(ctx, c.Pgx); err != nil {
@@ -98,6 +101,10 @@ func (c *Conn) together(steps []Step) int {
 
 // trip runs steps that can share a round trip.
 func (c *Conn) trip(ctx context.Context, steps []Step) Report {
+	if c.Audit != nil {
+		c.Audit.Awaits(steps[0])
+		defer c.Audit.Awaits(Step{Kind: Direct})
+	}
 	if s := steps[0]; s.Kind == Solo {
 		if _, err := c.Pgx.Exec(ctx, s.SQL, s.Args...); err != nil {
 			return Report{Left: 1, Err: s.Explain(err)}
@@ -120,6 +127,9 @@ func (c *Conn) Start(ctx context.Context, steps []Step) (pgx.BatchResults, Repor
 	idle := !c.Pgx.PgConn().IsBusy() && !c.Pgx.IsClosed() // so it awaits no answer
 
 	for i, s := range steps {
+		if c.Audit != nil {
+			c.Audit.Awaits(s)
+		}
 		if s.Kind == Direct {
 			return results, Report{Left: len(steps) - i}
 		}
