@@ -30,6 +30,7 @@ func TestStores(t *testing.T) {
 		{"its transaction around a write is a savepoint", wrapsWrites},
 		{"a savepoint does not hide a lock timeout", retriesFromSavepoint},
 		{"opposite transfers do not deadlock", crossesTransfers},
+		{"CheckLocks sees its writes", checksLocks},
 	}
 	for _, l := range libraries {
 		t.Run(l.name, func(t *testing.T) {

@@ -83,6 +83,7 @@ func newStage(t *testing.T, dsn string, mode pgx.QueryExecMode, insert insertFun
 	s.db, err = uow.New(pool, uow.Config{})
 	must(t, err)
 	t.Cleanup(s.db.Close)
+	uowtest.CheckLocks(t, s.db)
 	s.queue, err = NewQueue(pool, nil, slog.Default())
 	must(t, err)
 	_, err = pool.Exec(t.Context(), `DELETE FROM river_job; DELETE FROM orders`)

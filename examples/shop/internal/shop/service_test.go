@@ -4,13 +4,17 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/http/httptest"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/pguow/pguow/examples/shop/internal/gateway"
 	"github.com/pguow/pguow/examples/shop/internal/receipts"
 	"github.com/pguow/pguow/examples/shop/internal/store"
+	"github.com/pguow/pguow/internal/live"
 	"github.com/pguow/pguow/internal/testenv/pgtest"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
@@ -23,7 +27,7 @@ var errChangedMind = errors.New("changed my mind")
 
 // newShop returns a shop whose jobs nobody works, and whose cache does not expire.
 func newShop(t *testing.T, config uow.Config) (*Service, *uow.DB) {
-	db := uowtest.Open(t, "", config)
+	db := uowtest.CheckLocks(t, uowtest.Open(t, "", config))
 	if err := store.Migrate(t.Context(), db); err != nil {
 		t.Fatal(err)
 	}
@@ -76,6 +80,28 @@ func TestMethodsComposeIntoOneUnit(t *testing.T) {
 	wantBooks(t, db, books{First: 0, Second: 2, Orders: 1, Jobs: 1})
 }
 
+// Only tests of the whole program take these paths otherwise, and CheckLocks cannot see into its process.
+func TestMovesOrdersAndPaymentsDeclareTheirLocks(t *testing.T) {
+	s, db := newShop(t, uow.Config{})
+	server := httptest.NewServer(gateway.NewServer())
+	defer server.Close()
+	var err error
+	if s.payments, err = gateway.NewClient(server.URL); err != nil {
+		t.Fatal(err)
+	}
+	if err := s.MoveAll(t.Context(), db, []Move{{samovar, 2, 1, 2}, {1, 1, 2, 1}}); err != nil {
+		t.Fatal(err)
+	}
+	order, err := s.PlaceOrder(t.Context(), db, "key", Cart{"ada@example.com", 1, []Item{{samovar, 1}, {1, 1}}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if order, err = s.Pay(t.Context(), db, order.ID, "4242"); err != nil || order.ChargeID == nil {
+		t.Fatalf("got %+v, %v, want a paid order", order, err)
+	}
+	wantBooks(t, db, books{First: 6, Second: 3, Orders: 1, Jobs: 1})
+}
+
 // race starts the calls while the samovars are locked, and lets go once all of them wait.
 func race(t *testing.T, db *uow.DB, calls ...func() error) []error {
 	dsn := db.Pool().Config().ConnString()
@@ -91,7 +117,11 @@ func race(t *testing.T, db *uow.DB, calls ...func() error) []error {
 	for i, call := range calls {
 		group.Go(func() { errs[i] = call() })
 	}
-	pgtest.WaitBlocked(t, dsn, len(calls))
+	const onServer = 2 // for one key; the others wait in line
+	pgtest.WaitBlocked(t, dsn, onServer)
+	for waiting := 0; onServer+waiting < len(calls); runtime.Gosched() {
+		_, waiting = live.Of(db.Pool()).Longest(0)
+	}
 	if err := holder.Rollback(t.Context()); err != nil {
 		t.Error(err)
 	}
