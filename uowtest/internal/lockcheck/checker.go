@@ -9,6 +9,7 @@ package lockcheck
 import (
 	"context"
 	"fmt"
+	"reflect"
 	"slices"
 	"sync"
 	"testing"
@@ -44,7 +45,7 @@ func Watch(t testing.TB, pool *pgxpool.Pool) error {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if slices.ContainsFunc(c.tests, func(known *test) bool { return known.t == t }) {
+	if reflect.ValueOf(t).Comparable() && slices.ContainsFunc(c.tests, func(known *test) bool { return known.t == t }) {
 		return d.leave()
 	}
 	watching := newTest(t)

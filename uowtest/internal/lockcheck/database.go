@@ -73,8 +73,8 @@ func join(config *pgxpool.Config) (*database, error) {
 	d := &database{address: at, users: 1, pool: pool, turn: make(chan struct{}, 1), comparers: map[uint32]string{}}
 	d.triggers.token = strings.ToLower(rand.Text()[:10])
 	d.catalog.Store(&catalog{})
-	if scratchSchema.MatchString(at.path) {
-		d.only = at.path
+	if first, _, _ := strings.Cut(at.path, ","); scratchSchema.MatchString(first) {
+		d.only = first
 	}
 	databases.open[at] = d
 	return d, nil

@@ -60,20 +60,24 @@ func TestMigrationsAreNotHindered(t *testing.T) {
 	wantReports(t, r, weak)
 }
 
-// A BEFORE trigger would make the UPDATE take FOR UPDATE, and so wait for a child's insert.
+// A BEFORE trigger would make the UPDATE take FOR UPDATE, and so wait for a child's insert, as an upsert does anyway.
 func TestAnUpdateLocksNoMoreThanWithout(t *testing.T) {
 	t.Parallel()
 	dsn := uowtest.NewDatabase(t, abc+`CREATE TRIGGER early BEFORE UPDATE ON c FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()`)
 	db := open(t, dsn)
 	check(t, db)
-	keyShare := func(table string) (err error) {
-		kit.OK(t, db.Do(t.Context(), declare(), do(`UPDATE `+table+` SET code = code, n = n + 1 WHERE id = 1`, func(ctx context.Context, _ *uow.Tx) error {
+	keyShareAfter := func(table, sql string) (err error) {
+		kit.OK(t, db.Do(t.Context(), declare(), do(sql, func(ctx context.Context, _ *uow.Tx) error {
 			_, err = pgtest.Pool(t, dsn, 1).Exec(ctx, `SELECT FROM `+table+` FOR KEY SHARE NOWAIT`)
 			return nil
 		})))
 		return err
 	}
+	keyShare := func(table string) error {
+		return keyShareAfter(table, `UPDATE `+table+` SET code = code, n = n + 1 WHERE id = 1`)
+	}
 	kit.OK(t, keyShare("b"))
+	kit.Code(t, keyShareAfter("b", `INSERT INTO b VALUES (1) ON CONFLICT (id) DO UPDATE SET code = b.code`), "55P03")
 	kit.Code(t, keyShare("c"), "55P03")
 	kit.Exec(t, db.Pool(), `DROP TRIGGER early ON c`)
 	kit.OK(t, keyShare("c"))
@@ -233,4 +237,15 @@ func TestATableWithNoKeyIsNamed(t *testing.T) {
 	kit.OK(t, db.Do(t.Context(), declare(), do(`DELETE FROM log`)))
 	wantReports(t, r)
 	wantLog(t, r, "log has no key")
+}
+
+func TestGeneratedColumns(t *testing.T) {
+	t.Parallel()
+	db := uowtest.Open(t, abc, quiet)
+	kind := kit.One[string](t, db.Pool(), `SELECT CASE WHEN current_setting('server_version_num')::int < 180000 THEN 'STORED' ELSE 'VIRTUAL' END`)
+	kit.Exec(t, db.Pool(), `ALTER TABLE b ADD twice int GENERATED ALWAYS AS (2 * n) `+kind+`;
+		CREATE TRIGGER early BEFORE UPDATE ON b FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()`)
+	r := check(t, db)
+	kit.OK(t, db.Do(t.Context(), declare(b.ForNoKeyUpdate(1)), do(`UPDATE b SET code = 'x' WHERE id = 1`, `ALTER TABLE b DROP twice`)))
+	wantReports(t, r, weak)
 }

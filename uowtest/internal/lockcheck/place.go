@@ -78,17 +78,18 @@ func (p place) String() string {
 	}
 	return lines.get(p, func() string {
 		var found []string
+		inCallback := false
 		for frame := range p.frames() {
 			if usersCode(frame) {
 				found = append(found, fmt.Sprintf("%s:%d", path.Base(frame.File), frame.Line))
-			} else if len(found) > 0 && strings.HasPrefix(frame.Function, module+"uow.") {
+			} else if inCallback = len(found) > 0 && strings.HasPrefix(frame.Function, module+"uow."); inCallback {
 				break
 			}
 		}
 		switch {
 		case len(found) == 0:
 			return "an unknown line"
-		case found[0] == found[len(found)-1]:
+		case !inCallback || found[0] == found[len(found)-1]:
 			return found[0]
 		}
 		return found[0] + " (called from " + found[len(found)-1] + ")"

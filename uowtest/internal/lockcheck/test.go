@@ -30,19 +30,21 @@ func goroutine() string {
 	return string(id)
 }
 
-// owners picks, among tests that share a pool, the one whose context or goroutine this is. Else it may be any.
+// owners picks, among tests that share a pool, those whose context or goroutine this is. Else it may be any.
 func owners(ctx context.Context, tests []*test) []*test {
 	if len(tests) < 2 {
 		return tests
 	}
-	i := slices.IndexFunc(tests, func(t *test) bool { return t.done == ctx.Done() })
-	if id := goroutine(); i < 0 {
-		i = slices.IndexFunc(tests, func(t *test) bool { return t.goroutine == id })
+	id := goroutine()
+	for _, other := range []func(*test) bool{
+		func(t *test) bool { return t.done != ctx.Done() },
+		func(t *test) bool { return t.goroutine != id },
+	} {
+		if found := slices.DeleteFunc(slices.Clone(tests), other); len(found) > 0 {
+			return found
+		}
 	}
-	if i < 0 {
-		return tests
-	}
-	return tests[i : i+1]
+	return tests
 }
 
 func (t *test) first(key string) bool {

@@ -2,6 +2,7 @@ package lockcheck_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path"
 	"runtime"
@@ -11,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 	kit "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
@@ -148,4 +150,35 @@ func TestAReportShowsNoValue(t *testing.T) {
 	if reports, logs := r.End(); strings.Contains(fmt.Sprint(reports, logs), "secret") {
 		t.Error(reports, logs)
 	}
+}
+
+// A row's ctid changes while a unit waits for it, and a pooler moves each transaction to another session.
+func TestCorrectUnitsThatContendAreNotReported(t *testing.T) {
+	t.Parallel()
+	dsn := uowtest.NewDatabase(t, abc)
+	byCode := lockorder.By[string](b, "code")
+	contend := func(t *testing.T, db *uow.DB) {
+		kit.Exec(t, db.Pool(), refill)
+		r := check(t, db)
+		kit.OK(t, errors.Join(kit.Parallel(6, func(i int) (err error) {
+			for n := 0; n < 10 && err == nil; n++ {
+				switch (i + n) % 3 {
+				case 0:
+					err = db.Do(t.Context(), declare(b.ForNoKeyUpdate(1, 2)), do(bump("b2"), bump("b1")))
+				case 1:
+					err = db.Apply(t.Context(), declare(byCode.ForNoKeyUpdate("code1", "code2")), uow.SQL(bump("b1")), uow.SQL(bump("b2")))
+				default:
+					err = db.Do(t.Context(), declare(), do(b.ForNoKeyUpdate(2), bump("b2"), b.ForNoKeyUpdate(1), bump("b1")))
+				}
+			}
+			return err
+		})...))
+		kit.Equal(t, "updates", kit.One[int](t, db.Pool(), `SELECT sum(n) FROM b`), 120)
+		kit.OK(t, db.Do(t.Context(), declare(), do(bump("c1"), bump("c2"))))
+		wantReports(t, r, "changes a row of c")
+	}
+	t.Run("directly", func(t *testing.T) { contend(t, open(t, dsn)) })
+	t.Run("behind PgBouncer", func(t *testing.T) {
+		contend(t, open(t, pgtest.PgBouncer(t, dsn), func(c *pgxpool.Config) { c.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeExec }))
+	})
 }
