@@ -20,7 +20,7 @@ import (
 func CheckLocks(t testing.TB, db *uow.DB) *uow.DB {
 	t.Helper()
 	if db == nil {
-		t.Fatal("uowtest: CheckLocks was given a nil DB: pass one from Open, uow.Open or uow.New")
+		t.Fatalf("uowtest: CheckLocks was given a nil DB: pass one from Open, uow.Open or uow.New")
 		return nil
 	}
 	if err := lockcheck.Watch(t, db.Pool()); err != nil {
