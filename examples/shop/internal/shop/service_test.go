@@ -117,10 +117,10 @@ func race(t *testing.T, db *uow.DB, calls ...func() error) []error {
 	for i, call := range calls {
 		group.Go(func() { errs[i] = call() })
 	}
-	const onServer = 2 // for one key; the others wait in line
+	const onServer = 2 // any more wait in line
 	pgtest.WaitBlocked(t, dsn, onServer)
-	for waiting := 0; onServer+waiting < len(calls); runtime.Gosched() {
-		_, waiting = live.Of(db.Pool()).Longest(0)
+	for inLine := 0; inLine < len(calls)-onServer; runtime.Gosched() {
+		_, inLine = live.Of(db.Pool()).Longest(0)
 	}
 	if err := holder.Rollback(t.Context()); err != nil {
 		t.Error(err)
