@@ -63,6 +63,7 @@ type Watcher interface {
 func (t *Txn) Init(conn *wire.Conn, pool *pgxpool.Pool, opening setting.Opening, w Watcher) {
 	t.conn, t.pool, t.opening, t.settings, t.watcher = conn, pool, opening, opening.Settings, w
 	t.opening.Check = conn.SplitCheck()
+	t.beginAudit()
 }
 
 // identify reads the answer to the opening.
