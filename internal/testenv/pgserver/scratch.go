@@ -3,8 +3,8 @@ package pgserver
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"strings"
 	"sync"
@@ -14,11 +14,22 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pguow/pguow/internal/connstring"
+	"github.com/pguow/pguow/internal/failure"
 )
 
 const (
-	adminTimeout          = 2 * time.Minute
+	adminTimeout = 2 * time.Minute
+
 	insufficientPrivilege = "42501"
+	undefinedObject       = "42704"
+	undefinedFunction     = "42883"
+	duplicateSchema       = "42P06"
+	unknownDatabase       = "3D000"
+
+	scratchPrefix  = "pguow_"
+	nameLength     = 26
+	namePattern    = "[a-z2-7]{26}"
+	scratchPattern = scratchPrefix + namePattern
 )
 
 // Scratch returns a fresh database that cleanup drops: on the server named in
@@ -51,61 +62,139 @@ func Scratch(ctx context.Context, envVar string) (dsn string, cleanup func(), er
 // If the role may not, it makes a schema instead, which is alone on the returned
 // DSN's search path. Drop ends the sessions that are still there.
 func CreateDatabase(ctx context.Context, serverDSN string) (dsn string, drop func() error, err error) {
-	name := "pguow_" + strings.ToLower(rand.Text()) // needs no quoting
-	server, err := connstring.Parse(serverDSN)
-	if err != nil {
-		return "", nil, notValid(err)
-	}
-	scratch, err := server.With("dbname", name)
-	if err != nil {
-		return "", nil, notValid(err)
-	}
-	remove := []string{"DROP DATABASE IF EXISTS " + name + " WITH (FORCE)"}
-
-	err = administer(ctx, server, "CREATE DATABASE "+name+" TEMPLATE template0")
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == insufficientPrivilege {
-		if scratch, err = server.With("search_path", name, "application_name", name); err != nil {
-			return "", nil, notValid(err)
-		}
-		remove = []string{
-			"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = '" + name + "'",
-			"DROP SCHEMA IF EXISTS " + name + " CASCADE",
-		}
-		if err = administer(ctx, server, "CREATE SCHEMA "+name); err != nil {
-			err = fmt.Errorf("the role needs CREATEDB, or CREATE on its database: %w", err)
-		}
+	s, err := newScratch(serverDSN, scratchPrefix)
+	if err == nil {
+		err = s.create(ctx, s.name)
 	}
 	if err != nil {
-		return "", nil, fmt.Errorf("pgserver: creating a scratch database: %w", err)
+		return "", nil, err
 	}
-	return scratch.Text(), sync.OnceValue(func() error {
-		if err := administer(context.WithoutCancel(ctx), server, remove...); err != nil {
-			return fmt.Errorf("pgserver: %s is left on the server, drop it by hand: %w", name, err)
-		}
-		return nil
-	}), nil
+	return s.dsn, s.dropLater(ctx), nil
 }
 
-// administer runs statements on a connection of their own. A cancelled context
+// scratch is a database that is made for one use, or the schema that stands in for it.
+type scratch struct {
+	server   *connstring.String
+	name     string // needs no quoting
+	dsn      string
+	isSchema bool
+}
+
+// newScratch picks a name for a database, and creates nothing.
+func newScratch(serverDSN, prefix string) (s *scratch, err error) {
+	s = &scratch{name: prefix + strings.ToLower(rand.Text()[:nameLength])}
+	if s.server, err = connstring.Parse(serverDSN); err != nil {
+		return nil, notValid(err)
+	}
+	return s, s.reachWith("dbname", s.name)
+}
+
+func (s *scratch) reachWith(settings ...string) error {
+	changed, err := s.server.With(settings...)
+	if err != nil {
+		return notValid(err)
+	}
+	s.dsn = changed.Text()
+	return nil
+}
+
+// create makes an empty database, or else a schema that is reached with that search path.
+func (s *scratch) create(ctx context.Context, searchPath string) error {
+	err := s.administer(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+		_, err := conn.Exec(ctx, "CREATE DATABASE "+s.name+" TEMPLATE template0")
+		if s.isSchema = failure.Code(err) == insufficientPrivilege; !s.isSchema {
+			return err
+		}
+		if err := s.reachWith("search_path", searchPath, "application_name", s.name); err != nil {
+			return err
+		}
+		if _, err := conn.Exec(ctx, "CREATE SCHEMA "+s.name); err != nil {
+			return fmt.Errorf("the role needs CREATEDB, or CREATE on its database: %w", err)
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("pgserver: creating a scratch database: %w", err)
+	}
+	return nil
+}
+
+// drop works on a cancelled context too.
+func (s *scratch) drop(ctx context.Context) error {
+	err := s.administer(context.WithoutCancel(ctx), func(ctx context.Context, conn *pgx.Conn) error {
+		if !s.isSchema {
+			_, err := conn.Exec(ctx, dropDatabase(s.name))
+			return err
+		}
+		if _, err := s.endSessions(ctx, conn); err != nil {
+			return err
+		}
+		if _, err := conn.Exec(ctx, "DROP SCHEMA IF EXISTS "+s.name+" CASCADE"); err != nil {
+			return err
+		}
+		return dropUnusedExtensions(ctx, conn)
+	})
+	if err != nil {
+		return fmt.Errorf("pgserver: %s is left on the server, drop it by hand: %w", s.name, err)
+	}
+	return nil
+}
+
+func (s *scratch) dropLater(ctx context.Context) func() error {
+	return sync.OnceValue(func() error { return s.drop(ctx) })
+}
+
+func dropDatabase(name string) string { return "DROP DATABASE IF EXISTS " + name + " WITH (FORCE)" }
+
+// endSessions ends the role's sessions in s, and reports whether one had written without committing.
+func (s *scratch) endSessions(ctx context.Context, conn *pgx.Conn) (uncommitted bool, err error) {
+	err = conn.QueryRow(ctx, `
+		WITH ended AS MATERIALIZED (SELECT backend_xid, pg_terminate_backend(pid) FROM pg_stat_activity
+			WHERE $1::text IN (datname::text, application_name) AND backend_type = 'client backend')
+		SELECT count(backend_xid) > 0 FROM ended`, pgx.QueryExecModeExec, s.name).Scan(&uncommitted)
+	return uncommitted, err
+}
+
+// administer does work on a connection of its own. A cancelled context
 // stops only the connecting: a statement cut short could leave a database behind.
-func administer(ctx context.Context, server *connstring.String, statements ...string) error {
-	cfg := server.Config.ConnConfig.Copy()
+func (s *scratch) administer(ctx context.Context, work func(context.Context, *pgx.Conn) error) error {
+	conn, err := s.connect(ctx, nil)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), adminTimeout)
+	defer cancel()
+	defer conn.Close(ctx)
+	return work(ctx, conn)
+}
+
+// connect opens a connection to the server's own database, with those settings.
+func (s *scratch) connect(ctx context.Context, settings map[string]string) (*pgx.Conn, error) {
+	cfg := s.server.Config.ConnConfig.Copy()
+	maps.Copy(cfg.RuntimeParams, settings)
 	if cfg.ConnectTimeout == 0 {
 		cfg.ConnectTimeout = 30 * time.Second
 	}
 	conn, err := pgx.ConnectConfig(ctx, cfg)
 	if err != nil {
-		return server.Explain(err)
+		return nil, s.server.Explain(err)
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), adminTimeout)
-	defer cancel()
-	defer conn.Close(ctx)
-	for _, sql := range statements {
-		if _, err := conn.Exec(ctx, sql); err != nil {
-			return err
-		}
+	return conn, nil
+}
+
+// ask returns the one value that sql selects.
+func ask(ctx context.Context, conn *pgconn.PgConn, sql string) (string, error) {
+	results, err := conn.Exec(ctx, sql).ReadAll()
+	if err != nil {
+		return "", err
 	}
-	return nil
+	return string(results[0].Rows[0][0]), nil
+}
+
+// isDirect reports whether conn has a session of its own, and not a pooler's.
+func isDirect(ctx context.Context, conn *pgconn.PgConn) (bool, error) {
+	pid, err := ask(ctx, conn, "SELECT pg_backend_pid()")
+	return pid == fmt.Sprint(conn.PID()), err
 }
 
 // ParseDSN returns the settings of one connection from the DSN of a pool or of a connection.

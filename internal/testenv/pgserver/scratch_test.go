@@ -96,19 +96,3 @@ func TestScratchLeavesTheUsersDataAlone(t *testing.T) {
 		})
 	}
 }
-
-func TestRunScriptExplainsFailures(t *testing.T) {
-	pool := pgtest.Pool(t, pgtest.NewDatabase(t, ""), 1)
-	for script, want := range map[string]string{
-		"SELECT 'ééééééé';\n\nSELEC 1;\n\nSELECT 2": "line 3",
-		"BEGIN; SELECT 1": "leaves a transaction open",
-		"SELECT '\x00'":   "NUL",
-	} {
-		conn, err := pool.Acquire(t.Context())
-		must(t, err)
-		if err := pgserver.RunScript(t.Context(), conn.Conn().PgConn(), script); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q gave %v, want %q", script, err, want)
-		}
-		conn.Release()
-	}
-}

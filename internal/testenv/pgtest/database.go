@@ -45,18 +45,8 @@ func ServerDSN(t testing.TB) string {
 // NewDatabase returns a fresh database on ServerDSN's server, in which the SQL in schema has run.
 func NewDatabase(t testing.TB, schema string) (dsn string) {
 	t.Helper()
-	dsn, drop, err := pgserver.CreateDatabase(t.Context(), ServerDSN(t))
-	if err != nil && os.Getenv(urlVar) != "" {
-		t.Fatalf("%s: %v", urlVar, err)
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		if err := drop(); err != nil {
-			t.Error(err)
-		}
-	})
+	dsn, drop, err := pgserver.Build(t.Context(), ServerDSN(t), nil)
+	adopt(t, drop, err)
 	if schema != "" {
 		conn := connect(t, dsn)
 		defer conn.Close(t.Context())
@@ -65,6 +55,30 @@ func NewDatabase(t testing.TB, schema string) (dsn string) {
 		}
 	}
 	return dsn
+}
+
+// Copy returns a fresh database from a template.
+func Copy(t testing.TB, template *pgserver.Template) (dsn string) {
+	t.Helper()
+	dsn, drop, err := template.Copy(t.Context())
+	adopt(t, drop, err)
+	return dsn
+}
+
+// adopt stops the test if a database could not be made, and else drops it when the test ends.
+func adopt(t testing.TB, drop func() error, err error) {
+	t.Helper()
+	if err != nil && os.Getenv(urlVar) != "" {
+		t.Fatalf("%s: %v", urlVar, err)
+	}
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+	t.Cleanup(func() {
+		if err := drop(); err != nil {
+			t.Error(err)
+		}
+	})
 }
 
 // Server starts a private server, which the test may crash. It ignores TEST_DATABASE_URL.
