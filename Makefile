@@ -1,4 +1,4 @@
-MODULES := . examples/shop examples/orms bench tests/api
+MODULES := . examples/shop examples/orms examples/migrations bench tests/api
 PG_VERSIONS := 15 16 17 18
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint

@@ -1,9 +1,10 @@
 // Package uowtest tests transaction code on a real PostgreSQL, with no set-up.
 //
-// [NewDatabase] and [Open] give a test a database of its own. [Explore] and
-// [Verify] run concurrent code under every order of its statements, to find
-// deadlocks and broken invariants. [RetryOnce] exposes units that are not safe
-// to run twice.
+// [NewDatabase] and [Open] give a test a database of its own, and a [Template] gives
+// it a copy of one that your migrations have filled. [CheckLocks] fails a test whose
+// units change rows out of the lock order. [Explore] and [Verify] run concurrent code
+// under every order of its statements, to find deadlocks and broken invariants.
+// [RetryOnce] exposes units that are not safe to run twice.
 //
 // Two environment variables choose the server:
 //

@@ -10,7 +10,12 @@ import (
 // Open returns a DB with a guarded pool on a database from [NewDatabase]. It is closed at cleanup.
 func Open(t testing.TB, schema string, cfg uow.Config) *uow.DB {
 	t.Helper()
-	db, err := uow.Open(t.Context(), NewDatabase(t, schema), cfg)
+	return open(t, NewDatabase(t, schema), cfg)
+}
+
+func open(t testing.TB, dsn string, cfg uow.Config) *uow.DB {
+	t.Helper()
+	db, err := uow.Open(t.Context(), dsn, cfg)
 	if err != nil {
 		t.Fatalf("uowtest: %v", err)
 	}
