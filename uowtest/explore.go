@@ -38,6 +38,15 @@ type Scenario struct {
 
 	// Replay is a finding's token. If it is set, only that schedule runs.
 	Replay string
+
+	// Setup, if set, runs before Schema on the empty database that dsn names: a
+	// migration tool, say. It runs again whenever that database is built anew.
+	Setup func(ctx context.Context, dsn string) error
+
+	// Interruptions, if positive, makes a search complete when it has tried all
+	// schedules with at most so many. An interruption is a switch away from an
+	// actor that could have gone on.
+	Interruptions int
 }
 
 // Report is the result of a search.

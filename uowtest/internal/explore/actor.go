@@ -46,6 +46,7 @@ type progress struct {
 	preparing []event // statements prepared but not yet executed
 	errors    []event
 	problem   *problem
+	heard     hearing // taken by the learner
 
 	// Kept by the run.
 	blockers     actorSet // those that it waits for

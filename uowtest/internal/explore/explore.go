@@ -4,6 +4,10 @@
 // only in the actor's turn (actor.go). A run gives out turns and asks the server
 // who is blocked (run.go, waits.go). The search replays the start of an earlier
 // run and then takes another turn (search.go), on restored data (snapshot.go).
+//
+// A large search skips schedules. From its runs it learns (learn.go) a model of
+// what each step needs and does (model.go, state.go), given the tables that the
+// SQL can reach (catalog.go). It then runs only what the model cannot tell (reduce.go).
 package explore
 
 import (
@@ -32,13 +36,15 @@ type Func = func(context.Context, *pgxpool.Pool) error
 
 // Scenario is uowtest.Scenario, which documents the fields.
 type Scenario struct {
-	Schema       string
-	Actors       map[string]Func
-	Check        Func
-	MaxSchedules int
-	Timeout      time.Duration
-	StepTimeout  time.Duration
-	Replay       string
+	Schema        string
+	Actors        map[string]Func
+	Check         Func
+	MaxSchedules  int
+	Timeout       time.Duration
+	StepTimeout   time.Duration
+	Replay        string
+	Setup         func(ctx context.Context, dsn string) error
+	Interruptions int
 }
 
 // Result is what a search found.
@@ -52,6 +58,10 @@ type Result struct {
 // Run explores a scenario in a scratch database on the given server. With an
 // error it returns what it had found by then.
 func Run(ctx context.Context, serverDSN string, s Scenario) (Result, error) {
+	return adaptive.run(ctx, serverDSN, s)
+}
+
+func (how strategy) run(ctx context.Context, serverDSN string, s Scenario) (Result, error) {
 	if err := s.validate(); err != nil {
 		return Result{CutShort: "the scenario is not valid"}, err
 	}
@@ -59,22 +69,33 @@ func Run(ctx context.Context, serverDSN string, s Scenario) (Result, error) {
 	s.Timeout = cmp.Or(s.Timeout, defaultTimeout)
 	s.StepTimeout = cmp.Or(s.StepTimeout, defaultStepTimeout)
 
-	result, err := runSearch(ctx, serverDSN, s)
-	if d, diverged := errors.AsType[*divergence](err); diverged && !d.reordered && s.Replay == "" {
-		// The first schedule may have filled a process-wide cache, as an optimistic.Table's first use does.
-		return runSearch(ctx, serverDSN, s)
+	db := database{serverDSN: serverDSN, setup: s.Setup, schema: s.Schema}
+	for repeated := false; ; {
+		result, err := how.runSearch(ctx, db, s)
+		d, diverged := errors.AsType[*divergence](err)
+		switch {
+		case errors.Is(err, errStale) && !db.wary:
+			db.wary = true
+		case diverged && !d.reordered && s.Replay == "" && !repeated:
+			// The first schedule may have filled a process-wide cache, as an optimistic.Table's first use does.
+			repeated = true
+		default:
+			return result, err
+		}
 	}
-	return result, err
 }
 
-func runSearch(ctx context.Context, serverDSN string, s Scenario) (Result, error) {
-	x := &search{scenario: s, names: slices.Sorted(maps.Keys(s.Actors)), db: database{serverDSN: serverDSN, schema: s.Schema}}
+func (how strategy) runSearch(ctx context.Context, db database, s Scenario) (Result, error) {
+	x := &search{scenario: s, strategy: how, names: slices.Sorted(maps.Keys(s.Actors)), db: db}
 	err := x.explore(ctx)
 	if err != nil {
 		x.result.CutShort = "the search failed"
 	}
 	if x.db.slowness != nil {
 		x.result.Notes = append(x.result.Notes, fmt.Sprintf("the database was built anew between schedules, which is slow: %v", x.db.slowness))
+	}
+	if x.model != nil && x.model.useless != "" && (x.result.CutShort != "" || x.started > fullStart || how == skipEarly) {
+		x.result.Notes = append(x.result.Notes, "no schedule could be skipped, since "+x.model.useless)
 	}
 	x.result.Findings = x.findings.distinct()
 	return x.result, errors.Join(err, x.close())
@@ -86,6 +107,8 @@ func (s Scenario) validate() error {
 		return fmt.Errorf("the scenario has %d actors: give it from 1 to %d", len(s.Actors), maxActors)
 	case s.MaxSchedules < 0 || s.Timeout < 0 || s.StepTimeout < 0:
 		return errors.New("MaxSchedules, Timeout and StepTimeout cannot be negative: leave one zero for its default")
+	case s.Interruptions < 0:
+		return errors.New("Interruptions cannot be negative: leave it zero for no limit") //nolint:staticcheck // a field's name
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Actors)) {
 		if name == "" {

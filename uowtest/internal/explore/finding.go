@@ -145,7 +145,8 @@ func newFinding(p problem, names []string, steps []step) Finding {
 // findings holds the shortest finding of each cause.
 type findings []Finding
 
-func (all *findings) add(f Finding) {
+// add reports whether the cause is new.
+func (all *findings) add(f Finding) bool {
 	i := slices.IndexFunc(*all, func(old Finding) bool { return old.Kind == f.Kind && slices.Equal(old.problem.cause, f.problem.cause) })
 	switch {
 	case i < 0:
@@ -153,6 +154,7 @@ func (all *findings) add(f Finding) {
 	case cmp.Or(f.steps-(*all)[i].steps, f.switches-(*all)[i].switches) < 0:
 		(*all)[i] = f
 	}
+	return i < 0
 }
 
 // distinct leaves out a deadlock that is a smaller one with a bystander queued in it.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -27,6 +28,7 @@ type run struct {
 	*stage
 	monitor     *pgx.Conn
 	stepTimeout time.Duration
+	learner     *learner // nil without a model
 
 	steps     []step
 	problem   *problem
@@ -45,7 +47,7 @@ func (r *run) play(ctx context.Context, p plan, deadline time.Time) (err error) 
 	for _, a := range r.everyone() {
 		a.progress = progress{}
 	}
-	r.playing = true
+	r.playing, r.sent = true, map[string]bool{}
 
 	if err = r.follow(ctx, p, deadline); err == nil {
 		err = r.compareOrder(p)
@@ -55,7 +57,9 @@ func (r *run) play(ctx context.Context, p plan, deadline time.Time) (err error) 
 	switch {
 	case err == nil && r.problem == nil:
 		err = r.check(ctx)
-		clean = err == nil
+		if clean = err == nil; clean && r.learner != nil {
+			r.learner.finish()
+		}
 	case err == nil, diverged, errors.Is(err, errOutOfTime):
 		clean = r.windDown(ctx)
 	}
@@ -94,6 +98,9 @@ func (r *run) follow(ctx context.Context, p plan, deadline time.Time) error {
 		s.ready = ready
 		r.steps = append(r.steps, s)
 		r.problem = r.findProblem()
+		if r.learner != nil && (err == nil || r.problem != nil) {
+			r.learner.learn(ctx, r)
+		}
 		if r.problem != nil && r.problem.kind == SecondConnection {
 			return r.compare(p, i) // the refusal may have made the actor panic
 		}
@@ -128,6 +135,13 @@ func (r *run) compareOrder(p plan) error {
 		}
 	}
 	return nil
+}
+
+// statements returns all the SQL that was sent, and what it did that no footprint covers.
+func (r *run) statements() (sql []string, oddity string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Keys(r.sent)), r.oddity
 }
 
 func (r *run) ready() (ready actorSet) {

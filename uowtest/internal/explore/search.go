@@ -13,19 +13,31 @@ import (
 // maxTries bounds the reruns of a schedule whose course the server's timing changed.
 const maxTries = 25
 
-// search tries each schedule once, those with the fewest preemptions first. A
-// preemption is a switch away from an actor that could have gone on.
+// strategy says which schedules a search may skip. Only tests choose another than adaptive.
+type strategy int
+
+const (
+	adaptive  strategy = iota
+	skipNone           // the full search
+	skipEarly          // from the first schedule on, however small the search is
+)
+
+// search tries each schedule once, those with the fewest interruptions first. If there are
+// many, it learns a model from the first ones, and goes on with that (reduce.go).
 type search struct {
 	scenario Scenario
+	strategy strategy
 	names    []string // sorted; an actor is known by its index here
 	db       database
 	stage    *stage // nil when the next run needs new pools
+	model    *model // nil while the search looks small
 
-	queues   [][]plan // plans not yet tried, by their number of preemptions
-	findings findings
-	result   Result
-	spoke    actorSet // those that sent a statement in some schedule
-	failures []error  // for each actor, its first error, as long as it has returned one in every schedule
+	budget
+	findings     findings
+	result       Result
+	unrepeatable error    // why some schedule was left out
+	spoke        actorSet // those that sent a statement in some schedule
+	failures     []error  // for each actor, its first error, as long as it has returned one in every schedule
 }
 
 // plan fixes the first turns of a schedule. After them each actor goes on for as long as it can.
@@ -46,57 +58,79 @@ func (x *search) explore(ctx context.Context) error {
 	if err := x.db.build(ctx); err != nil {
 		return err
 	}
-	x.queues = [][]plan{{first}}
-	deadline := time.Now().Add(x.scenario.Timeout)
-
-	for preemptions, started := 0, 0; preemptions < len(x.queues); {
-		if len(x.queues[preemptions]) == 0 {
-			preemptions++
-			continue
-		}
-		if started++; started > x.scenario.MaxSchedules {
-			x.result.CutShort = fmt.Sprintf("it reached MaxSchedules (%d)%s", x.scenario.MaxSchedules, covered(preemptions))
-			break
-		}
-		p := x.queues[preemptions][0]
-		x.queues[preemptions] = x.queues[preemptions][1:]
-
-		r, err := x.try(ctx, p, deadline)
-		if errors.Is(err, errOutOfTime) {
-			x.result.CutShort = fmt.Sprintf("it reached Timeout (%s)%s", x.scenario.Timeout, covered(preemptions))
-			break
-		}
-		if errors.Is(err, errUnrepeatable) {
-			x.result.CutShort = err.Error()
-			continue
-		}
-		if err != nil {
-			return err
-		}
-		x.record(r)
-		if x.scenario.Replay != "" {
-			x.result.CutShort = "Replay runs one schedule; remove it to try them all"
-			break
-		}
-		x.branch(r.steps, len(p.repeat)+len(p.then), preemptions)
+	x.begun, x.lengths = time.Now(), make([]int, len(x.names))
+	err := x.tryAll(ctx, first)
+	if auditErr := x.db.audit(ctx); auditErr != nil {
+		return auditErr
+	}
+	if x.unrepeatable != nil {
+		x.result.CutShort = x.unrepeatable.Error()
+	}
+	if why, ok := errors.AsType[cutShort](err); ok {
+		x.result.CutShort = string(why)
+	} else if err != nil {
+		return err
 	}
 	return x.reviewActors()
 }
 
-func covered(preemptions int) string {
-	switch preemptions {
-	case 0:
-		return ""
-	case 1:
-		return ", having tried every schedule in which no actor is interrupted"
+func (x *search) tryAll(ctx context.Context, first plan) error {
+	plans := &frontier[plan]{limit: x.scenario.Interruptions, now: []plan{first}}
+	for p, ok := plans.pop(); ok; p, ok = plans.pop() {
+		x.covered = max(x.covered, plans.level)
+		r, err := x.runPlan(ctx, p)
+		if err != nil {
+			return err
+		}
+		if r != nil && x.scenario.Replay != "" {
+			return cutShort("Replay runs one schedule; remove it to try them all")
+		}
+		if r != nil {
+			branch(plans, r.steps, len(p.repeat)+len(p.then))
+		}
+		if plans.empty() || !x.mayReduce() {
+			continue
+		}
+		unrepeatable := x.unrepeatable
+		if err := x.reduce(ctx); !errors.Is(err, errNoModel) {
+			return err
+		}
+		x.covered, x.unrepeatable = plans.level, unrepeatable
 	}
-	return fmt.Sprintf(", having tried every schedule in which actors are interrupted fewer than %d times", preemptions)
+	return nil
+}
+
+func (x *search) needsModel() bool {
+	return x.strategy == skipEarly || x.strategy == adaptive && x.size > smallSearch
+}
+
+func (x *search) mayReduce() bool {
+	return x.model != nil && x.model.useless == "" && (x.strategy == skipEarly || x.started >= min(fullStart, x.scenario.MaxSchedules/10))
+}
+
+// runPlan runs and records one schedule. It returns no run if that could not be repeated.
+func (x *search) runPlan(ctx context.Context, p plan) (*run, error) {
+	if err := x.spend(ctx); err != nil {
+		return nil, err
+	}
+	r, err := x.try(ctx, p)
+	switch {
+	case errors.Is(err, errOutOfTime):
+		return nil, x.outOfTime()
+	case errors.Is(err, errUnrepeatable):
+		x.unrepeatable = err
+		return nil, nil
+	case err != nil:
+		return nil, err
+	}
+	x.record(r)
+	return r, nil
 }
 
 var errUnrepeatable = errors.New("some schedules could not be repeated, since a timeout or a race between woken statements decided their course")
 
 // try runs a plan until it has a run that the server's timing did not affect.
-func (x *search) try(ctx context.Context, p plan, deadline time.Time) (*run, error) {
+func (x *search) try(ctx context.Context, p plan) (*run, error) {
 	timingSeen := false
 	for _, s := range p.repeat {
 		timingSeen = timingSeen || s.raced || s.upset
@@ -106,9 +140,18 @@ func (x *search) try(ctx context.Context, p plan, deadline time.Time) (*run, err
 			return nil, err
 		}
 		r := &run{stage: x.stage, monitor: x.db.admin, stepTimeout: x.scenario.StepTimeout}
-		err := r.play(ctx, p, deadline)
+		if x.model != nil {
+			r.learner = &learner{model: x.model, db: &x.db, now: x.model.start, lastTry: tries >= maxTries}
+		}
+		err := r.play(ctx, p, x.deadline())
 		if x.stage.aborted {
 			x.stage = nil
+		}
+		if !x.db.noteRun(r.statements()) {
+			if err := x.rebuild(ctx); err != nil {
+				return nil, err
+			}
+			continue
 		}
 
 		upset := false
@@ -136,19 +179,31 @@ func (x *search) prepare(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if !x.db.restore(ctx) {
-		if err := x.close(); err != nil {
-			return err
-		}
-		if err := x.db.build(ctx); err != nil {
-			return err
-		}
+	restored, err := x.db.restore(ctx)
+	if err == nil && !restored {
+		err = x.rebuild(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	if x.model == nil && x.needsModel() {
+		x.model = newModel(ctx, &x.db, len(x.names))
+	}
+	if x.model != nil && x.db.wary {
+		x.model.useless = "the data changes in a way that no statement on the actors' pools explains"
 	}
 	x.db.used = true
 	if x.stage == nil {
 		x.stage, err = newStage(x.db.dsn, x.names, x.scenario)
 	}
 	return err
+}
+
+func (x *search) rebuild(ctx context.Context) error {
+	if err := x.close(); err != nil {
+		return err
+	}
+	return x.db.build(ctx)
 }
 
 func (x *search) close() error {
@@ -160,20 +215,13 @@ func (x *search) close() error {
 }
 
 // branch queues every other turn that a run could have taken after its plan ended.
-func (x *search) branch(steps []step, from, preemptions int) {
+func branch(plans *frontier[plan], steps []step, from int) {
 	for i := from; i < len(steps); i++ {
-		cost := preemptions
-		if i > 0 && steps[i].ready.has(steps[i-1].actor) {
-			cost++
-		}
-		for other := range x.names {
-			if other == steps[i].actor || !steps[i].ready.has(other) {
-				continue
+		interrupts := i > 0 && steps[i].ready.has(steps[i-1].actor)
+		for other := range maxActors {
+			if other != steps[i].actor && steps[i].ready.has(other) {
+				plans.push(plan{repeat: steps[:i], rest: steps[i:], then: []int{other}}, interrupts)
 			}
-			if cost == len(x.queues) {
-				x.queues = append(x.queues, nil)
-			}
-			x.queues[cost] = append(x.queues[cost], plan{repeat: steps[:i], rest: steps[i:], then: []int{other}})
 		}
 	}
 }
@@ -187,8 +235,9 @@ func (x *search) record(r *run) {
 			}
 		}
 	}
-	if r.problem != nil {
-		x.findings.add(newFinding(*r.problem, x.names, r.steps))
+	x.measure(r.steps)
+	if r.problem != nil && x.findings.add(newFinding(*r.problem, x.names, r.steps)) {
+		x.foundAt, x.foundAfter = time.Now(), x.started
 	}
 	if r.results == nil {
 		return

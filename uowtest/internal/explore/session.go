@@ -3,6 +3,7 @@ package explore
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -43,6 +44,7 @@ type session struct {
 	txSite        string     // where the transaction began
 	txOrigin      string     // its first real statement and site, which tell one transaction's code from another's
 	blockers      []*session // as of the last poll
+	listener
 }
 
 func newSession(a *actor, conn net.Conn) *session {
@@ -74,6 +76,9 @@ func (s *session) admit(p []byte) error {
 	a, st := s.actor, s.actor.stage
 	st.mu.Lock()
 	defer st.mu.Unlock()
+	if !s.connected && a != st.checker && bytes.Contains(p, []byte("transaction_isolation")) && !strings.Contains(st.dsn, "transaction_isolation") {
+		st.oddity = "a connection's own isolation level"
+	}
 	if !s.connected || s.readErr != nil {
 		return nil
 	}
@@ -107,6 +112,10 @@ func (s *session) note(req request, site string) {
 	}
 	for _, execution := range req.executes {
 		sql := execution.sql
+		s.ignored = append(s.ignored, strings.Contains(sql, unitSettings)) // its transaction's id is always new
+		if a.stage.playing {
+			a.stage.sent[sql] = true
+		}
 		if s.scratch = s.scratch || sql == wire.BeginScratch; s.scratch {
 			s.scratch = sql != wire.EndScratch
 			continue
@@ -177,6 +186,9 @@ func readMessage(from *bufio.Reader) ([]byte, error) {
 }
 
 func (s *session) observe(kind byte, body []byte) {
+	if st := s.actor.stage; s.connected && st.playing {
+		st.oddity = cmp.Or(st.oddity, s.hear(&s.actor.heard, kind, body))
+	}
 	switch {
 	case kind == 'K' && len(body) >= 4: // BackendKeyData
 		s.pid = binary.BigEndian.Uint32(body)

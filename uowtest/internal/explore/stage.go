@@ -27,6 +27,9 @@ type stage struct {
 	failure  error  // what an actor did that ends the search
 	upset    bool   // a timeout fired during this step
 	aborted  bool   // all connections are cut, for good
+
+	sent   map[string]bool // the SQL of this run
+	oddity string          // something that an actor did and that no footprint covers
 }
 
 func newStage(dsn string, names []string, s Scenario) (*stage, error) {

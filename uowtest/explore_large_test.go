@@ -1,0 +1,139 @@
+package uowtest_test
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pguow/pguow/lockorder"
+	"github.com/pguow/pguow/uow"
+	"github.com/pguow/pguow/uowtest"
+)
+
+const store = `
+	CREATE TABLE customers (id int PRIMARY KEY, credit int NOT NULL, seen timestamptz);
+	CREATE TABLE products (id int PRIMARY KEY, price int NOT NULL);
+	CREATE TABLE stock (id int PRIMARY KEY REFERENCES products, units int NOT NULL);
+	CREATE TABLE orders (id serial PRIMARY KEY, customer int REFERENCES customers, state text, placed timestamptz DEFAULT now());
+	CREATE TABLE lines (order_id int REFERENCES orders ON DELETE CASCADE, product int REFERENCES products, PRIMARY KEY (order_id, product));
+	CREATE TABLE events (id uuid DEFAULT gen_random_uuid(), what text);
+	INSERT INTO customers VALUES (1, 100), (2, 100);
+	INSERT INTO products VALUES (1, 5), (2, 5), (3, 5), (4, 5);
+	INSERT INTO stock SELECT id, 10 FROM products;
+	INSERT INTO orders (customer, state) VALUES (1, 'paid'), (2, 'paid');
+	INSERT INTO lines VALUES (1, 1), (2, 2);`
+
+// checkout has 12 statements.
+func checkout(customer, first, second int) []string {
+	return fill([]string{
+		`SELECT credit FROM customers WHERE id = {c}`,
+		`SELECT price FROM products WHERE id = {1}`,
+		`SELECT price FROM products WHERE id = {2}`,
+		`SELECT count(*) FROM orders WHERE customer = {c}`,
+		`INSERT INTO orders (customer, state) VALUES ({c}, 'new') RETURNING id, placed`,
+		`INSERT INTO lines VALUES (lastval(), {1})`,
+		`INSERT INTO lines VALUES (lastval(), {2})`,
+		`UPDATE customers SET credit = credit - 10, seen = now() WHERE id = {c}`,
+		`UPDATE stock SET units = units - 1 WHERE id = {1}`,
+		`UPDATE stock SET units = units - 1 WHERE id = {2}`,
+		`UPDATE orders SET state = 'paid' WHERE id = lastval()`,
+		`INSERT INTO events (what) VALUES ('paid')`,
+	}, customer, first, second)
+}
+
+// refund has 11 statements.
+func refund(customer, first, second int) []string {
+	return fill([]string{
+		`SELECT state FROM orders WHERE id = {c} FOR NO KEY UPDATE`,
+		`SELECT product FROM lines WHERE order_id = {c} ORDER BY 1`,
+		`SELECT price FROM products WHERE id = {1}`,
+		`SELECT credit FROM customers WHERE id = {c}`,
+		`INSERT INTO orders (customer, state) VALUES ({c}, 'credit note') RETURNING id`,
+		`UPDATE customers SET credit = credit + 10, seen = now() WHERE id = {c}`,
+		`UPDATE stock SET units = units + 1 WHERE id = {1}`,
+		`UPDATE stock SET units = units + 1 WHERE id = {2}`,
+		`DELETE FROM lines WHERE order_id = {c}`,
+		`UPDATE orders SET state = 'refunded' WHERE id = {c}`,
+		`INSERT INTO events (what) VALUES ('refunded')`,
+	}, customer, first, second)
+}
+
+func fill(statements []string, customer, first, second int) []string {
+	values := strings.NewReplacer("{c}", fmt.Sprint(customer), "{1}", fmt.Sprint(first), "{2}", fmt.Sprint(second))
+	for i, sql := range statements {
+		statements[i] = values.Replace(sql)
+	}
+	return statements
+}
+
+func bumps(id, times int) []string { return slices.Repeat([]string{bump(id)}, times) }
+
+func atLevel(level pgx.TxIsoLevel, statements ...string) actor {
+	return func(ctx context.Context, pool *pgxpool.Pool) error {
+		return pgx.BeginTxFunc(ctx, pool, pgx.TxOptions{IsoLevel: level}, func(tx pgx.Tx) error { return execAll(ctx, tx, statements...) })
+	}
+}
+
+func inUnit(o uow.Options, statements ...string) actor {
+	return withDB(func(ctx context.Context, db *uow.DB) error {
+		return db.Do(ctx, o, func(ctx context.Context, tx *uow.Tx) error { return execAll(ctx, tx, statements...) })
+	})
+}
+
+// largeScenarios are all correct.
+func largeScenarios() map[string]uowtest.Scenario {
+	shop := func(a, b actor) uowtest.Scenario {
+		return uowtest.Scenario{Schema: store, Actors: cast{"a": a, "b": b}, Check: yields(`SELECT sum(credit) + 5 * (SELECT sum(units) FROM stock) FROM customers`, "400", "380", "420")}
+	}
+	three := func(run func(...string) actor, steps func(own int) []string) uowtest.Scenario {
+		return uowtest.Scenario{
+			Schema: threeRows + `INSERT INTO items VALUES (4); CREATE TABLE t1 AS TABLE items; CREATE TABLE t2 AS TABLE items; CREATE TABLE t3 AS TABLE items`,
+			Actors: cast{"a": run(steps(1)...), "b": run(steps(2)...), "c": run(steps(3)...)},
+			Check:  yields(`SELECT sum(n) FROM (TABLE items UNION ALL TABLE t1 UNION ALL TABLE t2 UNION ALL TABLE t3) every`, "15"),
+		}
+	}
+	ownTable := func(own int) []string {
+		return slices.Repeat([]string{fmt.Sprintf(`UPDATE t%d SET n = n + 1 WHERE id = 1`, own)}, 5)
+	}
+	ownRow := func(own int) []string { return bumps(own, 5) }
+	hotRow := func(own int) []string { return slices.Insert(bumps(own, 4), 3, bump(4)) }
+	customer := func(id int) uow.Options {
+		return uow.Options{Locks: lockorder.Set{lockorder.NewTable[int]("customers", "id").ForNoKeyUpdate(id)}}
+	}
+	return map[string]uowtest.Scenario{
+		"pair/own_rows_of_one_table":        {Schema: threeRows, Actors: cast{"a": inTx(bumps(1, 12)...), "b": inTx(bumps(2, 11)...)}, Check: yields(`SELECT sum(n) FROM items`, "23")},
+		"pair/own_rows_with_no_transaction": {Schema: threeRows, Actors: cast{"a": oneByOne(bumps(1, 12)...), "b": oneByOne(bumps(2, 11)...)}, Check: yields(`SELECT sum(n) FROM items`, "23")},
+		"pair/shop_other_rows":              shop(inTx(checkout(1, 1, 2)...), inTx(refund(2, 3, 4)...)),
+		"pair/shop_same_stock":              shop(inTx(checkout(1, 1, 2)...), inTx(refund(2, 1, 2)...)),
+		"pair/shop_same_stock_as_units":     shop(inUnit(customer(1), checkout(1, 1, 2)...), inUnit(customer(2), refund(2, 1, 2)...)),
+		"pair/shop_repeatable_read":         shop(atLevel(pgx.RepeatableRead, checkout(1, 1, 2)...), atLevel(pgx.RepeatableRead, refund(2, 1, 2)...)),
+		"pair/shop_serializable":            shop(atLevel(pgx.Serializable, checkout(1, 1, 2)...), atLevel(pgx.Serializable, refund(2, 1, 2)...)),
+		"three/own_tables":                  three(inTx, ownTable),
+		"three/own_tables_no_transaction":   three(oneByOne, ownTable),
+		"three/own_rows":                    three(inTx, ownRow),
+		"three/own_rows_no_transaction":     three(oneByOne, ownRow),
+		"three/one_row_in_common":           three(inTx, hotRow),
+	}
+}
+
+func BenchmarkExploreLarge(b *testing.B) {
+	uowtest.NewDatabase(b, "") // starts the server
+	scenarios := largeScenarios()
+	for _, name := range slices.Sorted(maps.Keys(scenarios)) {
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				report := uowtest.Explore(b, scenarios[name])
+				if len(report.Findings) > 0 {
+					b.Fatal(report.Findings)
+				}
+				b.ReportMetric(float64(report.Schedules), "schedules")
+			}
+		})
+	}
+}
