@@ -1,11 +1,15 @@
 package migrations_test
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"runtime"
 	"sync"
 	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/examples/migrations"
 	"github.com/pguow/pguow/internal/testenv/pgserver"
@@ -31,6 +35,35 @@ func TestACopyIsAtTheNewestVersion(t *testing.T) {
 	dsn := template.NewDatabase(t)
 	kit.OK(t, migrations.Up(t.Context(), dsn))
 	kit.Equal(t, "versions", kit.One[[]int](t, pgtest.Pool(t, dsn, 1), `SELECT array_agg(version_id ORDER BY id) FROM goose_db_version`), []int{0, 1, 2})
+}
+
+func TestExploreFindsADeadlockInTheMigratedSchema(t *testing.T) {
+	t.Parallel()
+	pay := func(first, second string) func(context.Context, *pgxpool.Pool) error {
+		return func(ctx context.Context, pool *pgxpool.Pool) error {
+			return pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
+				for _, email := range []string{first, second} {
+					if _, err := tx.Exec(ctx, `UPDATE accounts SET balance = balance + 1 WHERE email = $1 AND plan = 'trial'`, email); err != nil {
+						return err
+					}
+				}
+				return nil
+			})
+		}
+	}
+	report := uowtest.Explore(t, uowtest.Scenario{
+		Setup: migrations.Up,
+		Schema: `ALTER TYPE plan ADD VALUE 'trial';
+COPY accounts (id, email, plan) FROM stdin (FORMAT csv);
+1,Ann,trial
+2,Bob,trial
+\.
+CREATE INDEX CONCURRENTLY ON accounts (email);`,
+		Actors: map[string]func(context.Context, *pgxpool.Pool) error{"a": pay("ann", "bob"), "b": pay("bob", "ann")},
+	})
+	if !report.Complete || len(report.Findings) != 1 || report.Findings[0].Kind != uowtest.Deadlock {
+		t.Errorf("want one deadlock from a complete search, got %v", report)
+	}
 }
 
 // useLimitedRole has the test use a role that may create schemas, but not databases.
