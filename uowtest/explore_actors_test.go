@@ -341,6 +341,8 @@ func TestBadScenario(t *testing.T) {
 		`actor "a" is nil`:          {Actors: cast{"a": nil}},
 		"empty name":                {Actors: cast{"": one["a"]}},
 		"cannot be negative":        {Actors: one, MaxSchedules: -1},
+		"Interruptions cannot be":   {Actors: one, Interruptions: -1},
+		"Setup: no such file":       {Actors: one, Setup: func(context.Context, string) error { return errors.New("no such file") }},
 		"Schema: line 2":            {Actors: one, Schema: "SELECT;\nCREATE TABEL t ()"},
 		`"nonsense" is not`:         {Actors: one, Replay: "nonsense"},
 		`"a1-0000" is not`:          {Actors: one, Replay: "a1-0000"},

@@ -2,15 +2,18 @@ package uowtest_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/uow"
 	"github.com/pguow/pguow/uowtest"
@@ -114,12 +117,102 @@ func largeScenarios() map[string]uowtest.Scenario {
 		"pair/shop_same_stock_as_units":     shop(inUnit(customer(1), checkout(1, 1, 2)...), inUnit(customer(2), refund(2, 1, 2)...)),
 		"pair/shop_repeatable_read":         shop(atLevel(pgx.RepeatableRead, checkout(1, 1, 2)...), atLevel(pgx.RepeatableRead, refund(2, 1, 2)...)),
 		"pair/shop_serializable":            shop(atLevel(pgx.Serializable, checkout(1, 1, 2)...), atLevel(pgx.Serializable, refund(2, 1, 2)...)),
+		"pair/shop_with_no_transaction":     shop(oneByOne(checkout(1, 1, 2)...), oneByOne(refund(2, 1, 2)...)),
 		"three/own_tables":                  three(inTx, ownTable),
 		"three/own_tables_no_transaction":   three(oneByOne, ownTable),
 		"three/own_rows":                    three(inTx, ownRow),
 		"three/own_rows_no_transaction":     three(oneByOne, ownRow),
 		"three/one_row_in_common":           three(inTx, hotRow),
 	}
+}
+
+func TestMethodsOfRealLengthAreCleared(t *testing.T) {
+	for _, name := range []string{"pair/shop_same_stock_as_units", "three/own_rows_no_transaction"} {
+		t.Run(name, func(t *testing.T) {
+			if got := wantKinds(t, largeScenarios()[name]).Schedules; got > 200 {
+				t.Errorf("ran %d schedules", got)
+			}
+		})
+	}
+}
+
+func idles(n int) []string { return slices.Repeat([]string{`SELECT`}, n) }
+
+// The reader sees 0, 1 and 2 only if each actor is interrupted twice.
+func TestInterruptionsBoundALargeSearch(t *testing.T) {
+	s := uowtest.Scenario{
+		Schema: threeRows + `CREATE TABLE seen (n int)`,
+		Actors: cast{
+			"writer": oneByOne(slices.Concat(idles(7), bumps(1, 3))...),
+			"reader": oneByOne(slices.Concat(idles(7), slices.Repeat([]string{`INSERT INTO seen SELECT sum(n) FROM items`}, 3))...),
+		},
+		Check:        yields(`SELECT array_agg(n ORDER BY n) <> '{0,1,2}' FROM seen`, "true"),
+		MaxSchedules: 200,
+	}
+	for limit, want := range map[int][]uowtest.Kind{3: nil, 4: {uowtest.BrokenInvariant}} {
+		s.Interruptions = limit
+		wantKinds(t, s, want...)
+	}
+}
+
+func TestInterruptionsMakeASearchComplete(t *testing.T) {
+	var orders []string
+	s := orderRecorder(map[string]int{"a": 3, "b": 3}, &orders)
+	s.MaxSchedules = 7
+	verify := &transcript{TB: t}
+	uowtest.Verify(verify, s)
+	wantText(t, verify.errors, "set Interruptions: 1")
+
+	orders, s.Interruptions = nil, 1
+	wantKinds(t, s)
+	testkit.Equal(t, "orders", orders, []string{"aaabbb", "bbbaaa", "abbbaa", "aabbba", "baaabb", "bbaaab"})
+}
+
+func TestALargeSearchRunsEachScheduleWithOneInterruption(t *testing.T) {
+	var counter int
+	increment := func(ctx context.Context, pool *pgxpool.Pool) error {
+		err := execAll(ctx, pool, idles(6)...)
+		read := counter
+		err = errors.Join(err, execAll(ctx, pool, `SELECT`))
+		counter = read + 1
+		return err
+	}
+	wantKinds(t, uowtest.Scenario{Actors: cast{"a": increment, "b": increment}, Check: func(context.Context, *pgxpool.Pool) error {
+		defer func() { counter = 0 }()
+		if counter != 2 {
+			return errors.New("an increment was lost")
+		}
+		return nil
+	}}, uowtest.BrokenInvariant)
+}
+
+func TestSharedGoStateEndsTheSkippingAndRandomValuesDoNot(t *testing.T) {
+	next := 0
+	numbered := func(ctx context.Context, pool *pgxpool.Pool) (err error) {
+		for range 7 {
+			next++
+			_, execErr := pool.Exec(ctx, `SELECT $1::int`, next)
+			err = errors.Join(err, execErr)
+		}
+		return err
+	}
+	s := uowtest.Scenario{Actors: cast{"a": numbered, "b": numbered}, MaxSchedules: 60}
+	wantKinds(t, s) // the numbers are never the same
+
+	s.Check = func(context.Context, *pgxpool.Pool) error { next = 0; return nil }
+	next = 0
+	verify := &transcript{TB: t}
+	uowtest.Verify(verify, s)
+	wantText(t, verify.errors, "MaxSchedules (60)")
+	wantText(t, verify.logs, "no schedule could be skipped", "shared Go variable", "SELECT $1::int at explore_large_test.go")
+}
+
+func TestAFindingSoonEndsASearchThatCannotFinish(t *testing.T) {
+	s := orderRecorder(map[string]int{"a": 9, "b": 9}, new([]string))
+	s.Check, s.Timeout = yields(`SELECT who FROM log WHERE id = 1`, "a"), 16*time.Second
+	verify := &transcript{TB: t}
+	uowtest.Verify(verify, s)
+	wantText(t, verify.errors, "broken invariant", "it has a finding and is too large to finish soon")
 }
 
 func BenchmarkExploreLarge(b *testing.B) {

@@ -132,6 +132,12 @@ func TestExploreReportsEachCauseOnce(t *testing.T) {
 			t.Errorf("this is not the shortest schedule: %s", report.Findings[0])
 		}
 	})
+	t.Run("a bystander that has the row first", func(t *testing.T) {
+		report := wantKinds(t, uowtest.Scenario{Schema: threeRows, Actors: cast{
+			"up": inTx(bump(1), bump(2)), "down": inTx(bump(2), bump(1)), "bystander": inTx(bump(1)),
+		}}, uowtest.Deadlock)
+		wantText(t, report.Findings[0].String(), "down waits for up, who holds a row of items", "up waits for down, who holds a row of items")
+	})
 	t.Run("two causes", func(t *testing.T) {
 		both := func(first, second int) actor {
 			return func(ctx context.Context, pool *pgxpool.Pool) error {

@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// A search of at most smallSearch schedules skips none, and a larger one none of its first
-	// fullStart. Only a run shows what actors do to the Go variables that they share.
+	// A search of at most smallSearch schedules skips none. A larger one skips none of its first fullStart,
+	// nor any with one interruption. Only a run shows what actors do to the Go variables that they share.
 	smallSearch = 1000
 	fullStart   = 100
 

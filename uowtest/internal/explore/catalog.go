@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/pguow/pguow/internal/inquiry"
 )
 
 //go:embed catalog.sql
@@ -58,17 +60,17 @@ func readCatalog(ctx context.Context, conn *pgx.Conn, onlySchema string) (*catal
 	return c, nil
 }
 
+// withoutIdentity drops what a unit reads only so that it can ask about a commit that got no answer.
+var withoutIdentity = strings.NewReplacer(inquiry.IdentitySQL, "", inquiry.ReadOnlyIdentitySQL, "")
+
 // footprint returns what sql can do. The result is shared: do not change it.
 func (c *catalog) footprint(sql string) *footprint {
 	if f, ok := c.known[sql]; ok {
 		return f
 	}
 	t := tracing{catalog: c, found: newFootprint(), visited: map[use]bool{}}
-	// A unit reads its transaction's id only to ask about a commit that got no answer.
-	if !strings.Contains(sql, unitSettings) {
-		t.scan(strings.ToLower(sql), false)
-		t.visit(use{})
-	}
+	t.scan(strings.ToLower(withoutIdentity.Replace(sql)), false)
+	t.visit(use{})
 	c.known[sql] = t.found
 	return t.found
 }

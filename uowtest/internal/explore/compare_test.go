@@ -70,8 +70,13 @@ func (p play) search(t *testing.T, how strategy) outcomes {
 		seen[fmt.Sprintf("%q %s", answers, data)] = true
 		return err
 	}
-	result, err := how.run(t.Context(), pgtest.ServerDSN(t), s)
+	x := newSearch(pgtest.ServerDSN(t), s)
+	x.strategy = how
+	result, err := x.run(t.Context())
 	testkit.OK(t, err)
+	for _, mv := range x.model.doubts {
+		t.Errorf("%q: the model mistook the answers to %s", p.scripts, renderStep(x.names, mv.step))
+	}
 	for _, f := range result.Findings {
 		seen[fmt.Sprint(f.Kind, f.problem.cause)] = true
 	}
@@ -145,8 +150,12 @@ var statements = []string{
 func randomPlay(seed int) play {
 	random := rand.New(rand.NewPCG(uint64(seed), 0))
 	one := func(of ...string) string { return of[random.IntN(len(of))] }
+	choice := statements
+	if seed%2 == 0 { // for deadlocks
+		choice = slices.DeleteFunc(slices.Clone(choice), func(sql string) bool { return !changesRows.MatchString(strings.ToLower(sql)) })
+	}
 	statement := func() string {
-		return strings.NewReplacer("TABLE", one("a", "a", "b"), "KEY", one("1", "2")).Replace(one(statements...))
+		return strings.NewReplacer("TABLE", one("a", "a", "a", "b"), "KEY", one("1", "2")).Replace(one(choice...))
 	}
 	levels := []string{"READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"}
 	usual := levels[seed%len(levels)]
@@ -180,6 +189,9 @@ func TestSkippingLosesNothingInRandomScenarios(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			full, reduced := randomPlay(seed).compare(t)
+			if notes := slices.Concat(full.Notes, reduced.Notes); notes != nil {
+				t.Errorf("the model failed: %q", notes)
+			}
 			all, run = all+full.Schedules, run+reduced.Schedules
 		})
 	}

@@ -17,6 +17,9 @@ type wait struct {
 	sql     string // the statement that waits, which may be one of a batch
 }
 
+// rowOrKey describes a wait for a transaction, when no lock shows what for.
+const rowOrKey = "a row or a unique key"
+
 // conflicts lists the pairs of lock modes that exclude each other, from the
 // table "Conflicting Lock Modes" in PostgreSQL's manual.
 var conflicts = map[string][]string{
@@ -103,7 +106,7 @@ func reportedCycle(victim *session, detail string) (cycle []wait) {
 	for _, edge := range edges {
 		for _, s := range victim.actor.stage.find(func(s *session) bool { return fmt.Sprint(s.pid) == edge[1] }) {
 			what := map[string]string{"relation": "a table lock", "advisory": "an advisory lock"}[edge[2]]
-			cycle = append(cycle, wait{session: s, lock: cmp.Or(what, "a row or a unique key"), sql: s.last.text})
+			cycle = append(cycle, wait{session: s, lock: cmp.Or(what, rowOrKey), sql: s.last.text})
 		}
 	}
 	if len(cycle) == 0 || len(cycle) < len(edges) {
@@ -136,7 +139,7 @@ func describeWait(locks []lock, pid uint32) string {
 	case "advisory":
 		return "an advisory lock"
 	case "transactionid", "spectoken":
-		return "a row or a unique key"
+		return rowOrKey
 	default:
 		return "a lock of type " + wanted.Type
 	}

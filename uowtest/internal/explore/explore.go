@@ -58,24 +58,17 @@ type Result struct {
 // Run explores a scenario in a scratch database on the given server. With an
 // error it returns what it had found by then.
 func Run(ctx context.Context, serverDSN string, s Scenario) (Result, error) {
-	return adaptive.run(ctx, serverDSN, s)
-}
-
-func (how strategy) run(ctx context.Context, serverDSN string, s Scenario) (Result, error) {
 	if err := s.validate(); err != nil {
 		return Result{CutShort: "the scenario is not valid"}, err
 	}
-	s.MaxSchedules = cmp.Or(s.MaxSchedules, defaultMaxSchedules)
-	s.Timeout = cmp.Or(s.Timeout, defaultTimeout)
-	s.StepTimeout = cmp.Or(s.StepTimeout, defaultStepTimeout)
-
-	db := database{serverDSN: serverDSN, setup: s.Setup, schema: s.Schema}
-	for repeated := false; ; {
-		result, err := how.runSearch(ctx, db, s)
+	for wary, repeated := false, false; ; {
+		x := newSearch(serverDSN, s)
+		x.db.wary = wary
+		result, err := x.run(ctx)
 		d, diverged := errors.AsType[*divergence](err)
 		switch {
-		case errors.Is(err, errStale) && !db.wary:
-			db.wary = true
+		case errors.Is(err, errStale) && !wary:
+			wary = true
 		case diverged && !d.reordered && s.Replay == "" && !repeated:
 			// The first schedule may have filled a process-wide cache, as an optimistic.Table's first use does.
 			repeated = true
@@ -85,8 +78,14 @@ func (how strategy) run(ctx context.Context, serverDSN string, s Scenario) (Resu
 	}
 }
 
-func (how strategy) runSearch(ctx context.Context, db database, s Scenario) (Result, error) {
-	x := &search{scenario: s, strategy: how, names: slices.Sorted(maps.Keys(s.Actors)), db: db}
+func newSearch(serverDSN string, s Scenario) *search {
+	s.MaxSchedules = cmp.Or(s.MaxSchedules, defaultMaxSchedules)
+	s.Timeout = cmp.Or(s.Timeout, defaultTimeout)
+	s.StepTimeout = cmp.Or(s.StepTimeout, defaultStepTimeout)
+	return &search{scenario: s, names: slices.Sorted(maps.Keys(s.Actors)), db: database{serverDSN: serverDSN, setup: s.Setup, schema: s.Schema}}
+}
+
+func (x *search) run(ctx context.Context) (Result, error) {
 	err := x.explore(ctx)
 	if err != nil {
 		x.result.CutShort = "the search failed"
@@ -94,7 +93,7 @@ func (how strategy) runSearch(ctx context.Context, db database, s Scenario) (Res
 	if x.db.slowness != nil {
 		x.result.Notes = append(x.result.Notes, fmt.Sprintf("the database was built anew between schedules, which is slow: %v", x.db.slowness))
 	}
-	if x.model != nil && x.model.useless != "" && (x.result.CutShort != "" || x.started > fullStart || how == skipEarly) {
+	if x.model != nil && x.model.useless != "" {
 		x.result.Notes = append(x.result.Notes, "no schedule could be skipped, since "+x.model.useless)
 	}
 	x.result.Findings = x.findings.distinct()

@@ -1,7 +1,6 @@
 package explore
 
 import (
-	"cmp"
 	"fmt"
 	"path"
 	"regexp"
@@ -38,7 +37,16 @@ type problem struct {
 	site    string
 	cause   []string // equal for problems that one change would fix
 	size    int      // the number of actors in a deadlock
+	edges   []edge
 }
+
+// edge is a wait of a deadlock, apart from the run in which it happened.
+type edge struct {
+	waiter
+	lock string
+}
+
+type waiter struct{ transaction, statement string }
 
 // deadlock takes as the cause the transactions and what they wait for, not the
 // statements: opposite orders can meet at several places.
@@ -59,6 +67,7 @@ func deadlock(cycle []wait) *problem {
 		p.summary += fmt.Sprintf("\n  %s waits for %s, who holds %s\n      %s%s",
 			printable(names[a.index]), printable(names[holder.index]), printable(w.lock), shorten(printable(w.sql)), at(w.session.last.site))
 		p.cause = append(p.cause, w.session.txOrigin, w.lock)
+		p.edges = append(p.edges, edge{waiter{w.session.txOrigin, w.session.last.site + " " + withoutLiterals(w.sql)}, w.lock})
 	}
 	return p
 }
@@ -110,6 +119,7 @@ type Finding struct {
 
 	problem         problem
 	steps, switches int
+	cast            actorSet
 }
 
 // Statement is uowtest.Step, which documents the fields.
@@ -126,6 +136,7 @@ func newFinding(p problem, names []string, steps []step) Finding {
 	f.Text = fmt.Sprintf("%s: %s\n\n%s", p.kind, p.summary, renderSchedule(names, steps))
 	latest := map[int]int{} // each actor's last statement
 	for i, s := range steps {
+		f.cast = f.cast.with(s.actor)
 		if i > 0 && s.actor != steps[i-1].actor {
 			f.switches++
 		}
@@ -140,29 +151,4 @@ func newFinding(p problem, names []string, steps []step) Finding {
 		}
 	}
 	return f
-}
-
-// findings holds the shortest finding of each cause.
-type findings []Finding
-
-// add reports whether the cause is new.
-func (all *findings) add(f Finding) bool {
-	i := slices.IndexFunc(*all, func(old Finding) bool { return old.Kind == f.Kind && slices.Equal(old.problem.cause, f.problem.cause) })
-	switch {
-	case i < 0:
-		*all = append(*all, f)
-	case cmp.Or(f.steps-(*all)[i].steps, f.switches-(*all)[i].switches) < 0:
-		(*all)[i] = f
-	}
-	return i < 0
-}
-
-// distinct leaves out a deadlock that is a smaller one with a bystander queued in it.
-func (all findings) distinct() []Finding {
-	return slices.DeleteFunc(slices.Clone(all), func(f Finding) bool {
-		return slices.ContainsFunc(all, func(smaller Finding) bool {
-			return 0 < smaller.problem.size && smaller.problem.size < f.problem.size &&
-				!slices.ContainsFunc(smaller.problem.cause, func(part string) bool { return !slices.Contains(f.problem.cause, part) })
-		})
-	})
 }

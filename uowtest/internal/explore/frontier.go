@@ -20,6 +20,14 @@ func (f *frontier[T]) push(item T, interrupts bool) {
 
 func (f *frontier[T]) empty() bool { return len(f.now)+len(f.next) == 0 }
 
+// nextLevel returns the interruptions of the item that comes next.
+func (f *frontier[T]) nextLevel() int {
+	if len(f.now) == 0 {
+		return f.level + 1
+	}
+	return f.level
+}
+
 func (f *frontier[T]) pop() (item T, ok bool) {
 	if f.empty() {
 		return item, false

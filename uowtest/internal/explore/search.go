@@ -18,7 +18,7 @@ type strategy int
 
 const (
 	adaptive  strategy = iota
-	skipNone           // the full search
+	skipNone           // the full search, which tests the model against every schedule
 	skipEarly          // from the first schedule on, however small the search is
 )
 
@@ -88,7 +88,7 @@ func (x *search) tryAll(ctx context.Context, first plan) error {
 		if r != nil {
 			branch(plans, r.steps, len(p.repeat)+len(p.then))
 		}
-		if plans.empty() || !x.mayReduce() {
+		if plans.empty() || !x.mayReduce(plans.nextLevel()) {
 			continue
 		}
 		unrepeatable := x.unrepeatable
@@ -101,11 +101,14 @@ func (x *search) tryAll(ctx context.Context, first plan) error {
 }
 
 func (x *search) needsModel() bool {
-	return x.strategy == skipEarly || x.strategy == adaptive && x.size > smallSearch
+	return x.strategy != adaptive || x.size > smallSearch
 }
 
-func (x *search) mayReduce() bool {
-	return x.model != nil && x.model.useless == "" && (x.strategy == skipEarly || x.started >= min(fullStart, x.scenario.MaxSchedules/10))
+func (x *search) mayReduce(interruptions int) bool {
+	if x.model == nil || x.model.useless != "" || x.strategy == skipNone {
+		return false
+	}
+	return x.strategy == skipEarly || x.started >= fullStart && interruptions > 1 || x.started >= min(smallSearch, x.scenario.MaxSchedules/10)
 }
 
 // runPlan runs and records one schedule. It returns no run if that could not be repeated.
