@@ -20,6 +20,7 @@ type Scenario struct {
 	// database/sql or uow.New. Each is called once for every schedule, and must
 	// send the same statements whenever it gets the same answers. Actors run one
 	// at a time. An actor's error is no finding: it is shown in the schedule.
+	// A large search cannot tell which steps share a Go variable; see [Explore].
 	Actors map[string]func(context.Context, *pgxpool.Pool) error
 
 	// Check, if set, runs after each schedule in which all actors returned. Its
@@ -52,7 +53,7 @@ type Scenario struct {
 // Report is the result of a search.
 type Report struct {
 	Schedules int       // how many were run
-	Complete  bool      // every schedule was tried, each to its end or to its first finding
+	Complete  bool      // every schedule within Interruptions was tried, to its end or first finding, or can show nothing new
 	Findings  []Finding // one for each cause
 }
 
@@ -95,6 +96,10 @@ type Step struct {
 // trips, from fresh data each time, and returns what went wrong. Orders with few
 // switches between actors come first. It cannot see a race within one statement
 // or one batch.
+//
+// A search of more than 1,000 schedules runs those with the fewest interruptions,
+// and then skips each order that makes no difference to the database or to its answers. One
+// that has a finding and cannot finish stops soon.
 //
 // Findings do not fail t. A scenario that cannot be explored does: bad input, or
 // an actor that hangs, panics, or behaves differently on replay.

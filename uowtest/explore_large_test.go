@@ -15,6 +15,7 @@ import (
 
 	"github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/lockorder"
+	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/uow"
 	"github.com/pguow/pguow/uowtest"
 )
@@ -83,9 +84,14 @@ func atLevel(level pgx.TxIsoLevel, statements ...string) actor {
 	}
 }
 
+// inUnit queues the last statement.
 func inUnit(o uow.Options, statements ...string) actor {
+	last := len(statements) - 1
 	return withDB(func(ctx context.Context, db *uow.DB) error {
-		return db.Do(ctx, o, func(ctx context.Context, tx *uow.Tx) error { return execAll(ctx, tx, statements...) })
+		return db.Do(ctx, o, func(ctx context.Context, tx *uow.Tx) error {
+			defer tx.Queue(statements[last])
+			return execAll(ctx, tx, statements[:last]...)
+		})
 	})
 }
 
@@ -136,6 +142,27 @@ func TestMethodsOfRealLengthAreCleared(t *testing.T) {
 	}
 }
 
+func TestTheLibrarysOwnSQLCanBeSkipped(t *testing.T) {
+	type item struct{ ID, Version int }
+	versioned := optimistic.NewTable[item](lockorder.NewTable[int]("versioned", "id"))
+	everything := func(id int) actor {
+		return withDB(func(ctx context.Context, db *uow.DB) error {
+			o := uow.Options{Locks: lockorder.Set{items.ForNoKeyUpdate(id)}, Settings: map[string]string{"app.tenant": "one"}}
+			err := errors.Join(execAll(ctx, db.Pool(), idles(4)...), db.Apply(ctx, o, uow.SQL(bump(id))))
+			return errors.Join(err, db.Do(ctx, uow.Options{Isolation: pgx.Serializable}, func(ctx context.Context, tx *uow.Tx) error {
+				_, err := versioned.Get(ctx, tx, 1)
+				return err
+			}))
+		})
+	}
+	verify := &transcript{TB: t}
+	uowtest.Verify(verify, uowtest.Scenario{
+		Schema: threeRows + `CREATE TABLE versioned AS SELECT 1 AS id, 1 AS version`, Actors: cast{"a": everything(1), "b": everything(2)},
+		Check: yields(`SELECT sum(n) FROM items`, "2"), MaxSchedules: 200,
+	})
+	testkit.Equal(t, "what Verify said", verify.errors+verify.logs, "")
+}
+
 func idles(n int) []string { return slices.Repeat([]string{`SELECT`}, n) }
 
 // The reader sees 0, 1 and 2 only if each actor is interrupted twice.
@@ -143,8 +170,8 @@ func TestInterruptionsBoundALargeSearch(t *testing.T) {
 	s := uowtest.Scenario{
 		Schema: threeRows + `CREATE TABLE seen (n int)`,
 		Actors: cast{
-			"writer": oneByOne(slices.Concat(idles(7), bumps(1, 3))...),
-			"reader": oneByOne(slices.Concat(idles(7), slices.Repeat([]string{`INSERT INTO seen SELECT sum(n) FROM items`}, 3))...),
+			"writer": oneByOne(slices.Concat(idles(8), bumps(1, 3))...),
+			"reader": oneByOne(slices.Concat(idles(8), slices.Repeat([]string{`INSERT INTO seen SELECT sum(n) FROM items`}, 3))...),
 		},
 		Check:        yields(`SELECT array_agg(n ORDER BY n) <> '{0,1,2}' FROM seen`, "true"),
 		MaxSchedules: 200,

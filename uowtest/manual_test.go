@@ -15,7 +15,7 @@ import (
 	"github.com/pguow/pguow/uowtest"
 )
 
-// docs/testing.md quotes this file.
+// docs/explore.md and docs/testing.md quote this file.
 
 const bank = `
 	CREATE TABLE accounts (id bigint PRIMARY KEY, balance bigint NOT NULL);
@@ -68,12 +68,12 @@ func TestManualShowsARealReport(t *testing.T) {
 			"bob":   transfer(2, 1),
 		},
 	})
-	manual, err := os.ReadFile("../docs/testing.md")
+	manual, err := os.ReadFile("../docs/explore.md")
 	if err != nil || len(report.Findings) != 1 {
 		t.Fatal(err, report)
 	}
 	if want := "```text\n" + report.Findings[0].String() + "\n```"; !strings.Contains(string(manual), want) {
-		t.Errorf("docs/testing.md should show:\n%s", want)
+		t.Errorf("docs/explore.md should show:\n%s", want)
 	}
 }
 

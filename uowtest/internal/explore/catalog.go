@@ -60,8 +60,8 @@ func readCatalog(ctx context.Context, conn *pgx.Conn, onlySchema string) (*catal
 	return c, nil
 }
 
-// withoutIdentity drops what a unit reads only so that it can ask about a commit that got no answer.
-var withoutIdentity = strings.NewReplacer(inquiry.IdentitySQL, "", inquiry.ReadOnlyIdentitySQL, "")
+// withoutInquiry drops what a unit reads only so that it can ask about a commit that got no answer.
+var withoutInquiry = strings.NewReplacer(inquiry.IdentitySQL, "", inquiry.ReadOnlyIdentitySQL, "", new(inquiry.Local).Step().SQL, "")
 
 // footprint returns what sql can do. The result is shared: do not change it.
 func (c *catalog) footprint(sql string) *footprint {
@@ -69,7 +69,7 @@ func (c *catalog) footprint(sql string) *footprint {
 		return f
 	}
 	t := tracing{catalog: c, found: newFootprint(), visited: map[use]bool{}}
-	t.scan(strings.ToLower(withoutIdentity.Replace(sql)), false)
+	t.scan(strings.ToLower(withoutInquiry.Replace(sql)), false)
 	t.visit(use{})
 	c.known[sql] = t.found
 	return t.found

@@ -4,7 +4,8 @@ WITH scope AS (
 ), rel AS (
 	SELECT oid, relname::text AS name, relkind FROM pg_class WHERE relnamespace IN (TABLE scope) AND relkind IN ('r', 'p', 'm', 'v', 'f', 'S')
 ), fn AS (
-	SELECT p.*, p.proname::text AS name, l.lanname FROM pg_proc p JOIN pg_language l ON l.oid = prolang WHERE pronamespace IN (TABLE scope)
+	SELECT p.*, p.proname::text AS name, l.lanname FROM pg_proc p JOIN pg_language l ON l.oid = prolang
+	WHERE pronamespace IN (TABLE scope UNION SELECT oid FROM pg_namespace WHERE nspname = ANY (current_schemas(false)) AND nspname !~ '^pg_')
 ), fk AS (
 	SELECT child.name AS child, parent.name AS parent, confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r') AS acts
 	FROM pg_constraint JOIN rel child ON child.oid = conrelid JOIN rel parent ON parent.oid = confrelid

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -71,7 +72,7 @@ func (db *database) build(ctx context.Context) (err error) {
 	}
 	var onlySchema string
 	if cfg.Database == server.Database {
-		onlySchema = cfg.RuntimeParams["search_path"]
+		onlySchema, _, _ = strings.Cut(cfg.RuntimeParams["search_path"], ",")
 	}
 	if db.catalog == nil {
 		if db.catalog, err = readCatalog(ctx, db.admin, onlySchema); err != nil {
