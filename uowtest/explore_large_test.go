@@ -115,6 +115,8 @@ func largeScenarios() map[string]uowtest.Scenario {
 	customer := func(id int) uow.Options {
 		return uow.Options{Locks: lockorder.Set{lockorder.NewTable[int]("customers", "id").ForNoKeyUpdate(id)}}
 	}
+	bounded := shop(atLevel(pgx.Serializable, checkout(1, 1, 2)...), atLevel(pgx.Serializable, refund(2, 1, 2)...))
+	bounded.Interruptions = 3
 	return map[string]uowtest.Scenario{
 		"pair/own_rows_of_one_table":        {Schema: threeRows, Actors: cast{"a": inTx(bumps(1, 12)...), "b": inTx(bumps(2, 11)...)}, Check: yields(`SELECT sum(n) FROM items`, "23")},
 		"pair/own_rows_with_no_transaction": {Schema: threeRows, Actors: cast{"a": oneByOne(bumps(1, 12)...), "b": oneByOne(bumps(2, 11)...)}, Check: yields(`SELECT sum(n) FROM items`, "23")},
@@ -122,6 +124,7 @@ func largeScenarios() map[string]uowtest.Scenario {
 		"pair/shop_same_stock":              shop(inTx(checkout(1, 1, 2)...), inTx(refund(2, 1, 2)...)),
 		"pair/shop_same_stock_as_units":     shop(inUnit(customer(1), checkout(1, 1, 2)...), inUnit(customer(2), refund(2, 1, 2)...)),
 		"pair/shop_repeatable_read":         shop(atLevel(pgx.RepeatableRead, checkout(1, 1, 2)...), atLevel(pgx.RepeatableRead, refund(2, 1, 2)...)),
+		"pair/shop_serializable_bounded":    bounded,
 		"pair/shop_serializable":            shop(atLevel(pgx.Serializable, checkout(1, 1, 2)...), atLevel(pgx.Serializable, refund(2, 1, 2)...)),
 		"pair/shop_with_no_transaction":     shop(oneByOne(checkout(1, 1, 2)...), oneByOne(refund(2, 1, 2)...)),
 		"three/own_tables":                  three(inTx, ownTable),
@@ -232,6 +235,11 @@ func TestSharedGoStateEndsTheSkippingAndRandomValuesDoNot(t *testing.T) {
 	uowtest.Verify(verify, s)
 	wantText(t, verify.errors, "MaxSchedules (60)")
 	wantText(t, verify.logs, "no schedule could be skipped", "shared Go variable", "SELECT $1::int at explore_large_test.go")
+}
+
+func TestRowsInAnotherOrderDoNotEndTheSkipping(t *testing.T) {
+	unordered := func(id int) actor { return oneByOne(append(bumps(id, 6), `SELECT id FROM items`)...) }
+	wantKinds(t, uowtest.Scenario{Schema: threeRows, Actors: cast{"a": unordered(1), "b": unordered(2)}, MaxSchedules: 200})
 }
 
 func TestAFindingSoonEndsASearchThatCannotFinish(t *testing.T) {

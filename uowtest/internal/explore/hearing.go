@@ -8,8 +8,9 @@ import (
 
 // hearing sums up what the server has told an actor since the last step.
 type hearing struct {
-	answers digest
-	closed  bool // a transaction has ended, an implicit one too
+	answers  digest
+	anyOrder digest // the same, whatever the order of the rows
+	closed   bool   // a transaction has ended, an implicit one too
 }
 
 // listener is a session's place in the server's answers.
@@ -49,6 +50,7 @@ func (l *listener) hear(h *hearing, kind byte, body []byte) (oddCommand string) 
 	default:
 		return ""
 	}
-	h.answers = h.answers.and(digest(maphash.Bytes(digestSeed, body)))
+	message := digest(maphash.Bytes(digestSeed, body))
+	h.answers, h.anyOrder = h.answers.and(message), h.anyOrder+message
 	return oddCommand
 }

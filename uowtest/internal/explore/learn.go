@@ -12,15 +12,14 @@ import (
 // learner follows one run through the model. It adds the steps that are new, and tests the model against the rest.
 type learner struct {
 	*model
-	db      *database
-	now     state
-	lastTry bool // a step that timing has upset will have to do
-	lost    bool // the run has left the model
-	unsure  bool // a race has decided the data
+	db     *database
+	now    state
+	lost   bool // the run has left the model
+	unsure bool // a race has decided the data
 }
 
-// learn takes in the run's latest step.
-func (l *learner) learn(ctx context.Context, r *run) {
+// learn takes in the run's latest step. A run that is to be tried again teaches nothing more, since its findings are dropped.
+func (l *learner) learn(ctx context.Context, r *run, dropped bool) {
 	if l.lost || l.useless != "" {
 		return
 	}
@@ -38,7 +37,7 @@ func (l *learner) learn(ctx context.Context, r *run) {
 			l.useless = unexplained(r.names, s)
 		}
 		return
-	case mv == nil && s.upset && !l.lastTry:
+	case dropped:
 		l.lost = true
 		return
 	case mv == nil:
@@ -131,7 +130,7 @@ func (l *learner) sight(r *run, s step) sighting {
 			continue
 		}
 		seen.involved = seen.involved.with(i)
-		seen.values = seen.values.and(p.answers)
+		seen.values = seen.values.and(p.anyOrder) // an order that matters shows in later statements
 		seen.footprint.add(p.step)
 		if p.closed || p.step.catchesUp || before.blockers != 0 {
 			seen.footprint.add(p.all)

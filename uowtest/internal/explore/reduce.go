@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// maxPlaces bounds the memory of a walk, to a few hundred megabytes.
-const maxPlaces = 1_000_000
+// maxLocals bounds the memory of a walk: its states times its actors.
+const maxLocals = 3_000_000
 
 // errNoModel says that the search must go on without skipping anything.
 var errNoModel = errors.New("the model is of no use")
@@ -87,14 +87,11 @@ func (w *walk) arrive(ctx context.Context, p *place, s state) error {
 	if p.by != nil && ready.has(p.by.step.actor) {
 		going = p.by.step.actor
 	}
-	// Under a limit, it matters who can go on for free.
-	if w.scenario.Interruptions > 0 {
-		key = key.and(digest(going + 1))
-	}
+	key = key.and(digest(going + 1))
 	if w.visited[key] {
 		return nil
 	}
-	if w.visited[key] = true; len(w.visited) > maxPlaces {
+	if w.visited[key] = true; len(w.visited)*len(w.names) > maxLocals {
 		w.model.useless = "the actors have too many states to keep"
 		return errNoModel
 	}

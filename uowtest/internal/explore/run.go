@@ -28,6 +28,7 @@ type run struct {
 	*stage
 	monitor     *pgx.Conn
 	stepTimeout time.Duration
+	lastTry     bool     // a step that timing upsets will have to do
 	learner     *learner // nil without a model
 
 	steps     []step
@@ -98,14 +99,15 @@ func (r *run) follow(ctx context.Context, p plan, deadline time.Time) error {
 		s.ready = ready
 		r.steps = append(r.steps, s)
 		r.problem = r.findProblem()
-		if r.learner != nil && (err == nil || r.problem != nil) {
-			r.learner.learn(ctx, r)
-		}
 		if r.problem != nil && r.problem.kind == SecondConnection {
-			return r.compare(p, i) // the refusal may have made the actor panic
+			err = nil // the refusal may have made the actor panic
 		}
-		if err == nil {
-			err = r.compare(p, i)
+		if err != nil {
+			return err
+		}
+		err = r.compare(p, i)
+		if r.learner != nil {
+			r.learner.learn(ctx, r, err != nil || s.upset && i >= len(p.repeat) && !r.lastTry)
 		}
 		if err != nil {
 			return err

@@ -142,9 +142,9 @@ func (x *search) try(ctx context.Context, p plan) (*run, error) {
 		if err := x.prepare(ctx); err != nil {
 			return nil, err
 		}
-		r := &run{stage: x.stage, monitor: x.db.admin, stepTimeout: x.scenario.StepTimeout}
+		r := &run{stage: x.stage, monitor: x.db.admin, stepTimeout: x.scenario.StepTimeout, lastTry: tries >= maxTries}
 		if x.model != nil {
-			r.learner = &learner{model: x.model, db: &x.db, now: x.model.start, lastTry: tries >= maxTries}
+			r.learner = &learner{model: x.model, db: &x.db, now: x.model.start}
 		}
 		err := r.play(ctx, p, x.deadline())
 		if x.stage.aborted {
@@ -164,7 +164,7 @@ func (x *search) try(ctx context.Context, p plan) (*run, error) {
 		}
 		_, diverged := errors.AsType[*divergence](err)
 		switch {
-		case tries < maxTries && (diverged && timingSeen || err == nil && upset):
+		case !r.lastTry && (diverged && timingSeen || err == nil && upset):
 		case diverged && timingSeen && x.scenario.Replay == "":
 			return nil, fmt.Errorf("%w, or else %w", errUnrepeatable, err)
 		case err != nil && !errors.Is(err, errOutOfTime):
