@@ -3,7 +3,6 @@ package wire
 import (
 	"context"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pguow/pguow/internal/outcome"
@@ -18,28 +17,12 @@ func (c *Conn) Learn(ctx context.Context) error {
 		}
 	}
 	if c.Server.Loaded() && !c.hearsWarnings {
-		c.hearWarnings()
+		c.hearsWarnings = c.FilterNotices(func(n *pgconn.Notice) bool {
+			c.workerFailed = c.workerFailed || n.Routine == "FinishRemoteTransactionCommit"
+			return false
+		})
 	}
 	return nil
-}
-
-// hearWarnings adds to the connection's handler of notices, which pgx has no method to change.
-func (c *Conn) hearWarnings() {
-	field := privateField(c.Pgx, "config")
-	if !field.IsValid() {
-		return
-	}
-	config, ok := field.Interface().(*pgx.ConnConfig)
-	if c.hearsWarnings = ok; !ok {
-		return
-	}
-	users := config.OnNotice
-	config.OnNotice = func(conn *pgconn.PgConn, notice *pgconn.Notice) {
-		c.workerFailed = c.workerFailed || notice.Routine == "FinishRemoteTransactionCommit"
-		if users != nil {
-			users(conn, notice)
-		}
-	}
 }
 
 // WorkerFailed reports whether Citus has warned, since the last call, that a worker did not confirm its commit.

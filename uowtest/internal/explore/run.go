@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -27,6 +28,8 @@ type run struct {
 	*stage
 	monitor     *pgx.Conn
 	stepTimeout time.Duration
+	lastTry     bool     // a step that timing upsets will have to do
+	learner     *learner // nil without a model
 
 	steps     []step
 	problem   *problem
@@ -45,7 +48,7 @@ func (r *run) play(ctx context.Context, p plan, deadline time.Time) (err error) 
 	for _, a := range r.everyone() {
 		a.progress = progress{}
 	}
-	r.playing = true
+	r.playing, r.sent = true, map[string]bool{}
 
 	if err = r.follow(ctx, p, deadline); err == nil {
 		err = r.compareOrder(p)
@@ -55,7 +58,9 @@ func (r *run) play(ctx context.Context, p plan, deadline time.Time) (err error) 
 	switch {
 	case err == nil && r.problem == nil:
 		err = r.check(ctx)
-		clean = err == nil
+		if clean = err == nil; clean && r.learner != nil {
+			r.learner.finish()
+		}
 	case err == nil, diverged, errors.Is(err, errOutOfTime):
 		clean = r.windDown(ctx)
 	}
@@ -95,10 +100,14 @@ func (r *run) follow(ctx context.Context, p plan, deadline time.Time) error {
 		r.steps = append(r.steps, s)
 		r.problem = r.findProblem()
 		if r.problem != nil && r.problem.kind == SecondConnection {
-			return r.compare(p, i) // the refusal may have made the actor panic
+			err = nil // the refusal may have made the actor panic
 		}
-		if err == nil {
-			err = r.compare(p, i)
+		if err != nil {
+			return err
+		}
+		err = r.compare(p, i)
+		if r.learner != nil {
+			r.learner.learn(ctx, r, err != nil || s.upset && i >= len(p.repeat) && !r.lastTry)
 		}
 		if err != nil {
 			return err
@@ -128,6 +137,13 @@ func (r *run) compareOrder(p plan) error {
 		}
 	}
 	return nil
+}
+
+// statements returns all the SQL that was sent, and what it did that no footprint covers.
+func (r *run) statements() (sql []string, oddity string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Keys(r.sent)), r.oddity
 }
 
 func (r *run) ready() (ready actorSet) {
