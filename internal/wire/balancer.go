@@ -29,7 +29,7 @@ var filler = Step{SQL: `UNLISTEN "uow:none"`, Kind: Control}
 // withStart adds what must precede steps. Pgpool-II 4.3 judges a string of statements by its first: after BEGIN it would go on balancing.
 func (c *Conn) withStart(steps []Step) []Step {
 	if c.mode == pgx.QueryExecModeSimpleProtocol && len(steps) > 1 && strings.HasPrefix(steps[0].SQL, "BEGIN") && !steps[0].encloses {
-		return slices.Insert(steps, 0, filler)
+		return append([]Step{filler}, steps...)
 	}
 	return steps
 }
@@ -65,13 +65,18 @@ func (c *Conn) sparePrepare(b *pgx.Batch, steps []Step) {
 	}
 }
 
+const splitCheckSQL = "SHOW application_name"
+
+// ForPooler reports whether sql is sent only for a pooler's sake, and so is no part of a unit's work.
+func ForPooler(sql string) bool { return sql == splitCheckSQL || sql == filler.SQL }
+
 // SplitCheck returns the step that finds a pooler which goes on balancing after OnPrimary, until it has
 // found none. It follows such a statement that has put "uow:" into the transaction's application_name, and takes its Kind.
 func (c *Conn) SplitCheck() *Step {
 	if c.whole {
 		return nil
 	}
-	return &Step{SQL: "SHOW application_name", Result: (*splitCheck)(c)}
+	return &Step{SQL: splitCheckSQL, Result: (*splitCheck)(c)}
 }
 
 // Split reports whether that step has failed.

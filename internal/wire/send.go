@@ -53,7 +53,7 @@ func (c *Conn) sendAhead(ctx context.Context, steps []Step) ([]Step, Report) {
 			c.tag(&steps[i])
 		}
 	}
-	steps, r := c.rehearse(ctx, c.withStart(steps))
+	steps, r := c.rehearse(ctx, steps)
 	for n := c.together(steps); r.Err == nil && n < len(steps); n = c.together(steps) {
 		r = c.trip(ctx, steps[:n])
 		if r.Err == nil && c.Status() == outcome.Idle { // the rest would commit by itself
@@ -115,12 +115,16 @@ func (c *Conn) trip(ctx context.Context, steps []Step) Report {
 // Unless that fails, the caller reads the rest, closes the results and calls Finished.
 func (c *Conn) Start(ctx context.Context, steps []Step) (pgx.BatchResults, Report) {
 	c.sending++
-	all := c.withEnd(steps)
+	started := c.withStart(steps)
+	all := c.withEnd(started)
 	batch := c.batch.of(all)
 	c.sparePrepare(batch, all)
 	results := c.Pgx.SendBatch(ctx, batch)
 	c.sending--
 	idle := !c.Pgx.PgConn().IsBusy() && !c.Pgx.IsClosed() // so it awaits no answer
+	if len(started) > len(steps) {
+		_, _ = results.Exec() // pgx repeats an error for the next answer
+	}
 
 	for i, s := range steps {
 		if s.Kind == Direct {

@@ -71,7 +71,7 @@ func TestPgpool(t *testing.T) {
 				pooler := b.pgpool(setting, "failover_on_backend_shutdown = on")
 				r := b.rig(pooler, route, uow.Config{})
 				kit.Equal(b.T, "plain pgx is balanced", kit.One[string](b.T, r.db.Pool(), whereSQL), "on ")
-				everyWayCommitsOnce(r)
+				b.everyWayCommitsOnce(r)
 				aRetryReadsFromThePrimary(r)
 				failuresWriteNothing(r)
 				lostCommitsAreResolved(r)
@@ -153,7 +153,7 @@ func aRetryReadsFromThePrimary(r *rig) {
 	})))
 }
 
-func everyWayCommitsOnce(r *rig) {
+func (b balanced) everyWayCommitsOnce(r *rig) {
 	byFunction := uow.SQL(`SELECT increment($1)`, 1)
 	all := append([]way{
 		modify, deciders[0],
@@ -176,11 +176,16 @@ func everyWayCommitsOnce(r *rig) {
 			return addOne(ctx, tx)
 		}),
 	}, writers...)
-	r.each("", all, func(w way) { // each has run once, on a cold cache
-		o := r.write(r.Context(), w)
-		r.wantCommitted(o)
-		r.wantCalls(o, 1)
-	})
+	for _, w := range all {
+		for range 2 { // on a cold cache, and a warm one
+			if w.name == modify.name || w.name == run.name { // they may read there
+				must(r.T, b.standby.CatchUp(r.Context(), b.primary))
+			}
+			o := r.write(r.Context(), w)
+			r.wantCommitted(o)
+			r.wantCalls(o, 1)
+		}
+	}
 }
 
 func failuresWriteNothing(r *rig) {

@@ -111,6 +111,9 @@ func (s *session) note(req request, site string) {
 			s.scratch = sql != wire.EndScratch
 			continue
 		}
+		if wire.ForPooler(sql) {
+			continue
+		}
 		s.last = event{kind: sent, actor: a.index, text: sql, args: execution.args, site: site}
 		a.events = append(a.events, s.last)
 		if private(sql) {
