@@ -49,7 +49,7 @@ func (p Plan) On(server *citus.Server) (finds []Step, err error) {
 		return nil, nil
 	}
 	// Only lockAll can be enforced stop by stop.
-	if slices.ContainsFunc(p, func(s Statement) bool { return s.sharded() && !(s.locksAll() && s.routable()) }) {
+	if slices.ContainsFunc(p, func(s Statement) bool { return s.sharded() && (!s.locksAll() || !s.routable()) }) {
 		for i := range p {
 			p[i].enforce = false
 		}
