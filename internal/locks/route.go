@@ -24,6 +24,7 @@ type route struct {
 	stops []stop
 	into  *filler
 	first int // the number that the filler gave to the first row of the latest stop
+	last  int // the greatest that it has given: a second stop at a row may return fewer
 }
 
 // stop locks what one entry names, or one row that was found for it.
@@ -233,8 +234,8 @@ func (s lockStop) Query() (string, []any) { return lock{&s.at.one}.Query() }
 func (s lockStop) Read(results pgx.BatchResults) error {
 	into := s.route.into
 	if into != nil {
-		if !s.at.sameRow {
-			s.route.first = into.row + 1
+		if s.route.last = max(s.route.last, into.row); !s.at.sameRow {
+			s.route.first = s.route.last + 1
 		}
 		into.row = s.route.first - 1
 	}

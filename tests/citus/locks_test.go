@@ -274,3 +274,16 @@ func TestTheLimitOnKeys(t *testing.T) {
 	OK(t, r.db.Do(t.Context(), with(accounts.ForUpdate(keys[1:]...).AllowMissing().Into(&rows)), nothing))
 	Equal(t, "rows", len(rows), 40)
 }
+
+// A row that two lookups name has two statements. It can stop matching the second while the first waits.
+func TestIntoAfterARowHasStoppedMatching(t *testing.T) {
+	r := newRig(t, uow.Config{Retry: once}, accountsSchema, distribute)
+	commit := Hold(t, r.dsn, `UPDATE accounts SET balance = 0 WHERE id = 1`)
+	var byID map[int64]account
+	funded := accounts.Where("balance > 0").ForUpdate(1).AllowMissing()
+	wait := Go(func() error { return r.db.Do(t.Context(), with(accounts.ForUpdate(1, 2).Into(&byID), funded), nothing) })
+	r.awaitBlocked()
+	commit()
+	OK(t, wait())
+	Equal(t, "rows", byID, map[int64]account{1: {1, 0, 0}, 2: {2, 100, 0}})
+}
