@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pguow/pguow/internal/outcome"
+	"github.com/pguow/pguow/internal/setting"
 	"github.com/pguow/pguow/internal/wire"
 )
 
@@ -25,6 +26,8 @@ type Savepoint struct {
 	at           int // its place in the queue, until it is sent
 	depth        int // the bounded ones, up to and with it
 	sent, set    bool
+	opening      *setting.Opening
+	early        bool // it was set before the opening had ended
 	writes, kept int
 	undoLocks    func()
 }
@@ -32,7 +35,7 @@ type Savepoint struct {
 // Read implements [wire.Result].
 func (sp *Savepoint) Read(results pgx.BatchResults) error {
 	_, err := results.Exec()
-	sp.set = err == nil
+	sp.set, sp.early = err == nil, !sp.opening.Done()
 	return err
 }
 
@@ -54,7 +57,7 @@ func (t *Txn) Push(bounded bool) (*Savepoint, error) {
 		return nil, fmt.Errorf("units nest more than %d deep: look for a recursion, or set Options.Join", MaxSubtransactions)
 	}
 	sp := &Savepoint{name: "uow_" + strconv.Itoa(len(t.savepoints)+1), at: len(t.queue), writes: t.writes, kept: t.kept, undoLocks: t.held.Savepoint()}
-	sp.depth = depth
+	sp.depth, sp.opening = depth, &t.opening
 	t.savepoints = append(t.savepoints, sp)
 	t.queue = append(t.queue, wire.Step{SQL: "SAVEPOINT " + sp.name, Kind: wire.Savepoint, Result: sp})
 	return sp, nil
@@ -151,6 +154,9 @@ func (t *Txn) Undo(ctx context.Context, sp *Savepoint) (mended bool) {
 		_ = t.Settle(ctx, err, true)
 		if t.conn.Audit != nil {
 			t.conn.Audit.RolledBack("SAVEPOINT " + sp.name)
+		}
+		if err == nil && sp.early && t.opening.Done() { // Citus's workers have forgotten what the opening told them
+			_ = t.send(ctx, t.settings.ShareWithLockTimeout(nil, t.conn))
 		}
 	}
 	return mended

@@ -2,6 +2,7 @@ package citus
 
 import (
 	"context"
+	"errors"
 	"testing"
 	"time"
 
@@ -60,6 +61,25 @@ func TestSettingsReachTheWorkersAndLeave(t *testing.T) {
 			Equal(t, "in the coordinator's", One[string](t, conn, `SHOW citus.propagate_set_commands`) == "local", false)
 			conn.Release()
 		}
+	})
+}
+
+// A first statement that takes no snapshot delays the opening, which then runs inside the savepoint.
+func TestSettingsOutliveAFirstInnerUnitThatFails(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, distribute)
+	a, b := r.onTwoWorkers()
+	refusal := errors.New("refused")
+	r.eachMode(uow.Config{}, func(t *testing.T, db *uow.DB) {
+		OK(t, db.Do(t.Context(), uow.Options{Settings: map[string]string{"app.user": "ann"}}, func(ctx context.Context, tx *uow.Tx) error {
+			Is(t, tx.Do(ctx, uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+				_, err := tx.Exec(ctx, `SET CONSTRAINTS ALL DEFERRED`)
+				OK(t, err)
+				Equal(t, "inside", One[string](t, tx, onWorkerSQL, a), "5s|ann")
+				return refusal
+			}), refusal)
+			Equal(t, "after it", []string{One[string](t, tx, onWorkerSQL, a), One[string](t, tx, onWorkerSQL, b)}, []string{"5s|ann", "5s|ann"})
+			return nil
+		}))
 	})
 }
 
