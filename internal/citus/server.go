@@ -179,6 +179,17 @@ func (s *Server) Review(name string, as Table, err error) error {
 	return fmt.Errorf("%w: Citus has distributed it: %w", failure.ErrStaleSchema, err)
 }
 
+// ReviewLocal asks for another attempt if err shows that Citus has split up a write of several
+// rows, as it does once their table is a reference table or in its metadata. It cannot pass on their keys.
+func (s *Server) ReviewLocal(err error) error {
+	e := failure.Server(err)
+	if !s.Loaded() || e == nil || e.Code != "0A000" || e.Routine != "record_in" && e.Routine != "ReportResultError" {
+		return err
+	}
+	s.change(func(k *knowledge) { k.stale = true })
+	return fmt.Errorf("%w: Citus has taken it over: %w", failure.ErrStaleSchema, err)
+}
+
 func refusesLock(err error) bool {
 	e := failure.Server(err)
 	return e != nil && e.Code == "0A000" && e.Routine == "DeferErrorIfQueryNotSupported"

@@ -63,6 +63,9 @@ func (in *Intent) Review(err error) error {
 	if err == nil || !in.Locks() {
 		return err
 	}
-	spread, _ := in.Server.Table(in.Request.table.name)
+	spread, onWorkers := in.Server.Table(in.Request.table.name)
+	if !onWorkers && len(in.Request.keys) > 1 {
+		err = in.Server.ReviewLocal(err)
+	}
 	return in.Server.Review(in.Request.table.name, spread, err)
 }

@@ -96,3 +96,17 @@ func TestUpdateAllLocksInOrderAndIsAllOrNone(t *testing.T) {
 	_, err := versioned.UpdateAll(t.Context(), r.db.Ambient(), []account{{ID: 3}, {ID: 2}})
 	Says(t, err, "Citus", "pass a Tx")
 }
+
+func TestUpdateAllOnATableThatCitusTakesWhileTheServiceRuns(t *testing.T) {
+	for _, name := range []string{"distributed", "reference", "local, known to Citus"} {
+		t.Run(name, func(t *testing.T) {
+			r := onCluster(t, uow.Config{}, accountsSchema)
+			Exec(t, r.side, layouts[name])
+			OK(t, r.db.Do(t.Context(), uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+				_, err := versioned.UpdateAll(ctx, tx, []account{{ID: 1, Balance: 7}, {ID: 2, Balance: 7}})
+				return err
+			}))
+			Equal(t, "balance", r.balance(2), 7)
+		})
+	}
+}
