@@ -22,6 +22,10 @@ type Intent struct {
 	Reached, InTransaction bool
 	Server                 *citus.Server // likewise
 	Held                   bool          // a unit has taken the locks, and then refused the statement with ErrSpread
+
+	// What Spread knew of the table. Another call may have learned more by the time of Review.
+	spread    citus.Table
+	onWorkers bool
 }
 
 // ErrSpread refuses a statement, unsent, because Citus cannot take its locks in one.
@@ -30,8 +34,8 @@ var ErrSpread = errors.New("the rows are spread over several servers")
 // Spread reports whether that goes for in's statement on in.Server. A write of one row needs no lock of its own.
 func (in *Intent) Spread() bool {
 	r := in.Request
-	spread, onWorkers := in.Server.Table(r.table.name)
-	return onWorkers && (len(r.keys) > 1 || r.mode == Share && !r.table.routes(spread))
+	in.spread, in.onWorkers = in.Server.Table(r.table.name)
+	return in.onWorkers && (len(r.keys) > 1 || r.mode == Share && !r.table.routes(in.spread))
 }
 
 // Locks reports whether the statement takes any.
@@ -63,9 +67,8 @@ func (in *Intent) Review(err error) error {
 	if err == nil || !in.Locks() {
 		return err
 	}
-	spread, onWorkers := in.Server.Table(in.Request.table.name)
-	if !onWorkers && len(in.Request.keys) > 1 {
+	if !in.onWorkers && len(in.Request.keys) > 1 {
 		err = in.Server.ReviewLocal(err)
 	}
-	return in.Server.Review(in.Request.table.name, spread, err)
+	return in.Server.Review(in.Request.table.name, in.spread, err)
 }

@@ -10,6 +10,7 @@ import (
 
 	. "github.com/pguow/pguow/internal/testenv/testkit"
 	"github.com/pguow/pguow/optimistic"
+	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 )
 
@@ -109,4 +110,23 @@ func TestUpdateAllOnATableThatCitusTakesWhileTheServiceRuns(t *testing.T) {
 			Equal(t, "balance", r.balance(2), 7)
 		})
 	}
+}
+
+// overtaken runs a function between sending a query and reading its answer.
+type overtaken struct {
+	pgxscan.Querier
+	by func()
+}
+
+func (q overtaken) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	defer q.by()
+	return q.Querier.Query(ctx, sql, args...)
+}
+
+func TestCallsThatMeetANewlyDistributedTableTogetherMayAllRetry(t *testing.T) {
+	r := onCluster(t, uow.Config{}, accountsSchema)
+	Exec(t, r.side, distribute)
+	q := overtaken{r.db.Pool(), func() { OK(t, transfer(t.Context(), r.db, 3, 4)) }}
+	_, err := versioned.UpdateAll(t.Context(), q, []account{{ID: 1}, {ID: 2}}, "balance")
+	Equal(t, "reason to retry", retry.Classify(err), retry.StalePlan)
 }
