@@ -3,6 +3,7 @@ package wire
 import (
 	"context"
 	"reflect"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -25,10 +26,12 @@ func accessOf(conn *pgconn.PgConn, config *pgx.ConnConfig) access {
 		return reflect.ValueOf(config.ValidateConnect).Pointer() == reflect.ValueOf(check).Pointer()
 	}
 	_, asked := config.RuntimeParams[readOnlyByDefault]
+	asked = asked || strings.Contains(config.RuntimeParams["options"], readOnlyByDefault)
 	a := access{wasReadOnly: conn.ParameterStatus(readOnlyByDefault) == "on"}
 	switch {
 	case wants(pgconn.ValidateConnectTargetSessionAttrsReadWrite):
-	case wants(pgconn.ValidateConnectTargetSessionAttrsReadOnly), wants(pgconn.ValidateConnectTargetSessionAttrsStandby), asked && a.wasReadOnly:
+	case wants(pgconn.ValidateConnectTargetSessionAttrsReadOnly), wants(pgconn.ValidateConnectTargetSessionAttrsStandby),
+		wants(pgconn.ValidateConnectTargetSessionAttrsPreferStandby), asked && a.wasReadOnly:
 		a.opened = outcome.ChosenReadOnly
 	case a.wasReadOnly:
 		a.opened = outcome.FoundReadOnly

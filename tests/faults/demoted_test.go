@@ -252,7 +252,10 @@ func TestAPoolLeavesAServerThatIsNotThePrimary(t *testing.T) {
 			must(t, oneUnit(t, r.db, options, looks, looks))
 			kit.Equal(t, "connections made", r.db.Pool().Stat().NewConnsCount(), 3)
 		}
-		for _, dsn := range []string{on(standby) + "&target_session_attrs=standby", on(old) + "&target_session_attrs=read-only", r.dsn + "&default_transaction_read_only=on"} {
+		for _, dsn := range []string{
+			on(standby) + "&target_session_attrs=standby", on(standby) + "&target_session_attrs=prefer-standby", on(old) + "&target_session_attrs=read-only",
+			r.dsn + "&default_transaction_read_only=on", r.dsn + "&options=-c%20default_transaction_read_only%3Don",
+		} {
 			r.crowded(3, dsn)
 			kit.Code(t, oneUnit(t, r.db, uow.Options{}, looks, writes), "25006")
 			kit.Equal(t, "connections made", r.db.Pool().Stat().NewConnsCount(), 3)
