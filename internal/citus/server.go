@@ -78,6 +78,9 @@ const (
 		WHERE relkind IN ('r', 'p', 'v') GROUP BY relname HAVING count(logicalrelid) > 0`
 )
 
+// Asks reports whether sql is one of Learn's.
+func Asks(sql string) bool { return sql == presenceSQL || sql == tablesSQL }
+
 // Known reports whether Learn would send nothing.
 func (s *Server) Known() bool {
 	k := s.known.Load()

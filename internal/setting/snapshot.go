@@ -26,7 +26,11 @@ func (o *Opening) SendWithoutSnapshot(ctx context.Context, conn *wire.Conn, next
 		}
 		steps = append(steps, o.begin())
 		for i, name := range limitNames {
-			steps = append(steps, setLocal(Entry{name, values[i]}))
+			if step := setLocal(Entry{name, values[i]}); name == "lock_timeout" {
+				steps = append(steps, passOn(step, conn)...)
+			} else {
+				steps = append(steps, step)
+			}
 		}
 	}
 	var later List

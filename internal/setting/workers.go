@@ -51,6 +51,15 @@ func (l List) ShareWithLockTimeout(steps []wire.Step, conn *wire.Conn) []wire.St
 	return append(List{{Name: "lock_timeout"}}, l...).Share(steps, conn)
 }
 
+// passOn returns set, a SET LOCAL, between the steps that make Citus pass it on. Unlike Share, they take no snapshot.
+func passOn(set wire.Step, conn *wire.Conn) []wire.Step {
+	if !conn.Server.Loaded() {
+		return []wire.Step{set}
+	}
+	const propagate = "SET LOCAL citus.propagate_set_commands TO "
+	return []wire.Step{{SQL: propagate + "local"}, set, {SQL: propagate + "DEFAULT"}}
+}
+
 type shared struct{}
 
 func (shared) Read(results pgx.BatchResults) error {

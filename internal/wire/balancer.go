@@ -67,9 +67,6 @@ func (c *Conn) sparePrepare(b *pgx.Batch, steps []Step) {
 
 const splitCheckSQL = "SHOW application_name"
 
-// ForPooler reports whether sql is sent only for a pooler's sake, and so is no part of a unit's work.
-func ForPooler(sql string) bool { return sql == splitCheckSQL || sql == filler.SQL }
-
 // SplitCheck returns the step that finds a pooler which goes on balancing after OnPrimary, until it has
 // found none. It follows such a statement that has put "uow:" into the transaction's application_name, and takes its Kind.
 func (c *Conn) SplitCheck() *Step {

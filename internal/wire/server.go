@@ -5,6 +5,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pguow/pguow/internal/citus"
 	"github.com/pguow/pguow/internal/outcome"
 )
 
@@ -31,3 +32,6 @@ func (c *Conn) WorkerFailed() bool {
 	c.workerFailed = false
 	return failed
 }
+
+// Incidental reports whether sql is sent only to find out about the server or a pooler, or to steer one. It has no effect.
+func Incidental(sql string) bool { return sql == splitCheckSQL || sql == filler.SQL || citus.Asks(sql) }

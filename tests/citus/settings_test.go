@@ -28,6 +28,22 @@ func TestLockTimeoutFiresOnAWorker(t *testing.T) {
 	Equal(t, "balance", r.balance(a), 100)
 }
 
+func TestLockTimeoutCoversAFirstLockTable(t *testing.T) {
+	r := onCluster(t, uow.Config{}, accountsSchema, distribute)
+	table := r.side.Config().ConnConfig.User + ".accounts"
+	r.eachMode(uow.Config{LockTimeout: 30 * time.Millisecond, Retry: once}, func(t *testing.T, db *uow.DB) {
+		lockTable := func(ctx context.Context, tx *uow.Tx) error {
+			_, err := tx.Exec(ctx, `LOCK TABLE accounts`)
+			tx.Queue(addSQL, 1, 1)
+			return err
+		}
+		commit := Hold(t, r.Workers[0].DSN(), `SELECT FROM `+table+` WHERE false`)
+		Is(t, db.Do(t.Context(), uow.Options{}, lockTable), retry.ErrExhausted) // Citus reports this timeout as a lost worker
+		commit()
+		OK(t, db.Do(t.Context(), uow.Options{LockTimeout: time.Minute}, lockTable))
+	})
+}
+
 // onWorkerSQL runs on the worker of its row.
 const onWorkerSQL = `SELECT concat_ws('|', current_setting('lock_timeout'), current_setting('app.user', true)) FROM accounts WHERE id = $1`
 

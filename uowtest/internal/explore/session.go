@@ -120,7 +120,7 @@ func (s *session) note(req request, site string) {
 			s.scratch = sql != wire.EndScratch
 			continue
 		}
-		if wire.ForPooler(sql) {
+		if wire.Incidental(sql) {
 			continue
 		}
 		s.last = event{kind: sent, actor: a.index, text: sql, args: execution.args, site: site}
