@@ -41,7 +41,7 @@ const worldData = `SELECT concat_ws(' | ', (SELECT array_agg(t ORDER BY t) FROM 
 
 // play is a scenario of scripts. In a statement, LAST is the number that its actor read last.
 type play struct {
-	schema, data  string // data is a query for all that the actors can change
+	schema        string
 	scripts       [][]string
 	interruptions int
 }
@@ -66,7 +66,7 @@ func (p play) search(t *testing.T, how strategy) outcomes {
 	}
 	s.Check = func(ctx context.Context, pool *pgxpool.Pool) error {
 		var data string
-		err := pool.QueryRow(ctx, p.data).Scan(&data)
+		err := pool.QueryRow(ctx, worldData).Scan(&data)
 		seen[fmt.Sprintf("%q %s", answers, data)] = true
 		return err
 	}
@@ -159,7 +159,7 @@ func randomPlay(seed int) play {
 	}
 	levels := []string{"READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"}
 	usual := levels[seed%len(levels)]
-	p := play{schema: world, data: worldData, interruptions: []int{0, 0, 0, 1, 2}[random.IntN(5)]}
+	p := play{schema: world, interruptions: []int{0, 0, 0, 1, 2}[random.IntN(5)]}
 	lengths := [][]int{{4, 4}, {4, 4}, {5, 4}, {3, 2, 2}}[random.IntN(4)]
 	for actor, left := range lengths {
 		var script []string

@@ -1,11 +1,14 @@
 package explore
 
+import "slices"
+
 // frontier holds what a search has yet to try, and gives it out by its number of
 // interruptions: switches away from an actor that could have gone on.
 type frontier[T any] struct {
 	limit     int // if positive, the most interruptions
 	level     int // those of the item given out last
 	now, next []T
+	lateFirst bool // give out the interruptions of one level in reverse
 }
 
 // push adds an item that follows from the one given out last.
@@ -35,6 +38,9 @@ func (f *frontier[T]) pop() (item T, ok bool) {
 	if len(f.now) == 0 {
 		f.now, f.next = f.next, nil
 		f.level++
+		if f.lateFirst {
+			slices.Reverse(f.now)
+		}
 	}
 	item, f.now = f.now[0], f.now[1:]
 	return item, true

@@ -44,7 +44,8 @@ type walk struct {
 
 func (x *search) reduce(ctx context.Context) error {
 	w := &walk{search: x, visited: map[digest]bool{}}
-	w.turns.limit = x.scenario.Interruptions
+	// A step that gets past the locks of a late interruption also gets past those of an earlier one.
+	w.turns = frontier[turn]{limit: x.scenario.Interruptions, lateFirst: true}
 	if err := w.settleDoubts(ctx); err != nil {
 		return err
 	}

@@ -1,7 +1,6 @@
 package explore
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 	"testing"
@@ -23,8 +22,8 @@ func TestSkippingKeepsOrdersThatMatter(t *testing.T) {
 		return `CREATE FUNCTION ` + name + ` RETURNS ` + returns + ` LANGUAGE plpgsql AS $$BEGIN ` + body + `; END$$;`
 	}
 	for name, c := range map[string]struct {
-		schema, data string
-		scripts      []script
+		schema  string
+		scripts []script
 	}{
 		"a view and a function": {scripts: []script{{`SELECT n FROM total`, `SELECT peek()`}, {bumpB, bumpA}}},
 		"a trigger":             {scripts: []script{{`INSERT INTO kids VALUES (2, 1)`}, {`SELECT n FROM b WHERE id = 1`}}},
@@ -55,7 +54,7 @@ func TestSkippingKeepsOrdersThatMatter(t *testing.T) {
 		"a write of equal values": {scripts: []script{{repeatable, idle, bumpA, "COMMIT"}, {`UPDATE a SET n = n`}}},
 		"write skew":              {scripts: []script{{isolated, `SELECT peek()`, bumpA, "COMMIT"}, {isolated, `SELECT n FROM total`, bumpB, "COMMIT"}}},
 		"a predicate lock on a page": {scripts: []script{
-			{isolated, `SELECT n FROM a WHERE id = 7`, bumpB, "COMMIT"}, {isolated, `SELECT peek(); INSERT INTO a VALUES (8)`, "COMMIT"},
+			{isolated, `SET LOCAL enable_seqscan = off`, `SELECT n FROM a WHERE id = 7`, bumpB, "COMMIT"}, {isolated, `SELECT peek(); INSERT INTO a VALUES (8)`, "COMMIT"},
 		}},
 		"advisory locks": {scripts: []script{
 			{"BEGIN", `SELECT pg_advisory_xact_lock(1)`, `SELECT pg_advisory_xact_lock(2)`, "COMMIT"},
@@ -75,13 +74,12 @@ func TestSkippingKeepsOrdersThatMatter(t *testing.T) {
 		}},
 		"a table lock": {scripts: []script{{"BEGIN", `LOCK a`, bumpB, "COMMIT"}, {`SELECT peek()`, bumpB, `SELECT n FROM total`}}},
 		"the clock": {
-			schema:  `CREATE TABLE one (at timestamptz DEFAULT now()); CREATE TABLE two (at timestamptz DEFAULT now())`,
-			data:    `SELECT (one.at < two.at)::text FROM one, two`,
-			scripts: []script{{`INSERT INTO one DEFAULT VALUES`}, {"BEGIN", idle, `INSERT INTO two DEFAULT VALUES`, "COMMIT"}},
+			schema:  `CREATE TABLE stamps (at timestamptz DEFAULT now())`,
+			scripts: []script{{`INSERT INTO stamps DEFAULT VALUES`}, {"BEGIN", idle, `SELECT count(*) FROM stamps WHERE at > now()`, "COMMIT"}},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			full, reduced := play{schema: world + c.schema, data: cmp.Or(c.data, worldData), scripts: c.scripts}.compare(t)
+			full, reduced := play{schema: world + c.schema, scripts: c.scripts}.compare(t)
 			if notes := slices.Concat(full.Notes, reduced.Notes); len(full.seen) < 2 || notes != nil {
 				t.Errorf("got %q, want several outcomes, and no note like %q", full.seen, notes)
 			}
@@ -95,7 +93,7 @@ func TestNothingIsSkippedAfterSQLThatCannotBeTraced(t *testing.T) {
 		`SELECT count(*) >= 0 FROM pg_locks`:                             "pg_locks",
 		`PREPARE later AS SELECT`:                                        "PREPARE",
 	} {
-		full, reduced := play{schema: world, data: worldData, scripts: [][]string{{sql, `SELECT 0`}, {`SELECT 0`, `SELECT peek()`}}}.compare(t)
+		full, reduced := play{schema: world, scripts: [][]string{{sql, `SELECT 0`}, {`SELECT 0`, `SELECT peek()`}}}.compare(t)
 		if notes := strings.Join(reduced.Notes, "\n"); reduced.Schedules != full.Schedules || !strings.Contains(notes, "the effects of "+why) {
 			t.Errorf("%s: ran %d schedules of %d, and noted %q", sql, reduced.Schedules, full.Schedules, notes)
 		}
