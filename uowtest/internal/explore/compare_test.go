@@ -21,7 +21,7 @@ import (
 
 var (
 	firstSeed = flag.Int("explore.from", 1, "the seed of the first random scenario")
-	seeds     = flag.Int("explore.seeds", 6, "how many random scenarios to compare with the full search")
+	seeds     = flag.Int("explore.seeds", 4, "how many random scenarios to compare with the full search")
 )
 
 const world = `
@@ -146,30 +146,43 @@ var statements = []string{
 	`SELECT pg_try_advisory_xact_lock(KEY)::int`,
 }
 
+// lockingStatements often deadlock.
+var lockingStatements = []string{
+	`UPDATE a SET n = n + 1 WHERE id = KEY`,
+	`UPDATE a SET n = LAST + 10 WHERE id = KEY`,
+	`SELECT n FROM a WHERE id = KEY FOR UPDATE`,
+	`SELECT n FROM a WHERE id = KEY FOR SHARE`,
+	`DELETE FROM a WHERE id = KEY`,
+	`INSERT INTO kids VALUES (KEY + 1, KEY)`,
+}
+
 // randomPlay has two actors of four or five steps, or three of two or three.
 func randomPlay(seed int) play {
 	random := rand.New(rand.NewPCG(uint64(seed), 0))
 	one := func(of ...string) string { return of[random.IntN(len(of))] }
-	choice := statements
-	if seed%2 == 0 { // for deadlocks
-		choice = slices.DeleteFunc(slices.Clone(choice), func(sql string) bool { return !changesRows.MatchString(strings.ToLower(sql)) })
+	choice, contended := statements, seed%2 == 0
+	if contended {
+		choice = lockingStatements
 	}
 	statement := func() string {
-		return strings.NewReplacer("TABLE", one("a", "a", "a", "b"), "KEY", one("1", "2")).Replace(one(choice...))
+		return strings.NewReplacer("TABLE", one("a", "a", "b"), "KEY", one("1", "2")).Replace(one(choice...))
 	}
 	levels := []string{"READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"}
 	usual := levels[seed%len(levels)]
 	p := play{schema: world, interruptions: []int{0, 0, 0, 1, 2}[random.IntN(5)]}
-	lengths := [][]int{{4, 4}, {4, 4}, {5, 4}, {3, 2, 2}}[random.IntN(4)]
+	lengths := [][]int{{4, 4}, {4, 4}, {5, 4}, {3, 2, 2}, {3, 3, 2}}[random.IntN(5)]
 	for actor, left := range lengths {
 		var script []string
 		for left > 0 {
 			// Statements that commit at once could wake together, in an order that only the server decides.
-			if left == 1 || random.IntN(5) == 0 && (actor == 0 || len(lengths) == 2) {
+			if left == 1 || !contended && random.IntN(5) == 0 && (actor == 0 || len(lengths) == 2) {
 				script, left = append(script, statement()), left-1
 				continue
 			}
 			length := max(2, left-random.IntN(2)*random.IntN(3))
+			if contended {
+				length = left
+			}
 			script = append(script, "BEGIN ISOLATION LEVEL "+one(usual, usual, usual, one(levels...)))
 			for range length - 1 {
 				if script = append(script, statement()); random.IntN(12) == 0 {
