@@ -336,17 +336,17 @@ func TestBadScenario(t *testing.T) {
 		crowd[fmt.Sprint(i)] = one["a"]
 	}
 	for want, s := range map[string]uowtest.Scenario{
-		"0 actors":                  {},
-		"27 actors":                 {Actors: crowd},
-		`actor "a" is nil`:          {Actors: cast{"a": nil}},
-		"empty name":                {Actors: cast{"": one["a"]}},
-		"cannot be negative":        {Actors: one, MaxSchedules: -1},
-		"Interruptions cannot be":   {Actors: one, Interruptions: -1},
-		"Setup: no such file":       {Actors: one, Setup: func(context.Context, string) error { return errors.New("no such file") }},
-		"Schema: line 2":            {Actors: one, Schema: "SELECT;\nCREATE TABEL t ()"},
-		`"nonsense" is not`:         {Actors: one, Replay: "nonsense"},
-		`"a1-0000" is not`:          {Actors: one, Replay: "a1-0000"},
-		"no actor sent a statement": {Actors: cast{"a": func(context.Context, *pgxpool.Pool) error { return nil }}},
+		"0 actors":                              {},
+		"27 actors":                             {Actors: crowd},
+		`actor "a" is nil`:                      {Actors: cast{"a": nil}},
+		"empty name":                            {Actors: cast{"": one["a"]}},
+		"cannot be negative":                    {Actors: one, MaxSchedules: -1},
+		"Interruptions cannot be":               {Actors: one, Interruptions: -1},
+		"Setup: the setup failed: no such file": {Actors: one, Setup: func(context.Context, string) error { return errors.New("no such file") }},
+		"Schema: line 2":                        {Actors: one, Schema: "SELECT;\nCREATE TABEL t ()"},
+		`"nonsense" is not`:                     {Actors: one, Replay: "nonsense"},
+		`"a1-0000" is not`:                      {Actors: one, Replay: "a1-0000"},
+		"no actor sent a statement":             {Actors: cast{"a": func(context.Context, *pgxpool.Pool) error { return nil }}},
 	} {
 		wantFailure(t, s, want)
 	}

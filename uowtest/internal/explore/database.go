@@ -38,17 +38,16 @@ type database struct {
 func (db *database) build(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 	defer cancel()
-	if db.dsn, db.drop, err = pgserver.CreateDatabase(ctx, db.serverDSN); err != nil {
+	db.dsn, db.drop, err = pgserver.Build(ctx, db.serverDSN, db.setup)
+	if err != nil && db.setup != nil {
+		return fmt.Errorf("making a database with the scenario's Setup: %w", err)
+	}
+	if err != nil {
 		return err
 	}
 	cfg, err := pgserver.ParseDSN(db.dsn)
 	if err != nil {
 		return err
-	}
-	if db.setup != nil {
-		if err := db.setup(ctx, db.dsn); err != nil {
-			return fmt.Errorf("running the scenario's Setup: %w", err)
-		}
 	}
 	if err := runSchema(ctx, cfg, db.schema); err != nil {
 		return fmt.Errorf("running the scenario's Schema: %w", err)
