@@ -20,7 +20,7 @@ import (
 )
 
 var (
-	firstSeed = flag.Int("explore.from", 1, "the seed of the first random scenario")
+	firstSeed = flag.Int("explore.from", 5, "the seed of the first random scenario")
 	seeds     = flag.Int("explore.seeds", 4, "how many random scenarios to compare with the full search")
 )
 

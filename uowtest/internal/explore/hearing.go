@@ -46,11 +46,24 @@ func (l *listener) hear(h *hearing, kind byte, body []byte) (oddCommand string) 
 		return ""
 	case 'E': // ErrorResponse: a procedure may have committed before it
 		l.executed = true
-	case 'N', 'd': // NoticeResponse, CopyData
+		body = words(body)
+	case 'N': // NoticeResponse
+		body = words(body)
+	case 'd': // CopyData
 	default:
 		return ""
 	}
 	message := digest(maphash.Bytes(digestSeed, body))
 	h.answers, h.anyOrder = h.answers.and(message), h.anyOrder+message
 	return oddCommand
+}
+
+// words leaves out of an error the place in the server's source, of which one error can have several.
+func words(body []byte) (kept []byte) {
+	for field := range bytes.SplitAfterSeq(body, []byte{0}) {
+		if len(field) > 0 && !bytes.ContainsAny(field[:1], "FLR") {
+			kept = append(kept, field...)
+		}
+	}
+	return kept
 }
