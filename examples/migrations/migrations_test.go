@@ -78,6 +78,7 @@ func TestARoleThatMayNotCreateDatabases(t *testing.T) {
 	t.Run("first", TestAnEmailPaysOnce)
 	t.Run("second", TestAnEmailPaysOnce)
 	t.Run("third", TestACopyIsAtTheNewestVersion)
+	t.Run("fourth", TestExploreFindsADeadlockInTheMigratedSchema)
 }
 
 // stoppedTest records why a test would have stopped.
