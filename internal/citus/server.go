@@ -5,8 +5,11 @@ package citus
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -32,8 +35,9 @@ type knowledge struct {
 
 // Table is a table whose rows are on workers.
 type Table struct {
-	Sharded bool   // a statement that locks rows must name one value of Column
-	Column  string // empty if that differs between schemas, or is not known
+	Sharded bool     // a statement that locks rows must name one value of Column
+	Column  string   // empty if that differs between schemas, or is not known
+	Columns []string // all that it had when the server was asked; none if several tables have its name
 }
 
 // maxServers bounds the servers that are remembered without a connection.
@@ -72,7 +76,8 @@ const (
 	presenceSQL = `SELECT CASE WHEN current_setting('citus.version', true) IS NULL THEN 'plain'
 		WHEN to_regclass('pg_catalog.pg_dist_partition') IS NULL THEN 'library' ELSE 'extension' END`
 	// A unit's search_path decides which table a name means, so all of one name count as one.
-	tablesSQL = `SELECT relname, count(col) > 0, CASE WHEN count(col) = count(*) AND min(col) = max(col) THEN min(col) ELSE '' END
+	tablesSQL = `SELECT relname, count(col) > 0, CASE WHEN count(col) = count(*) AND min(col) = max(col) THEN min(col) ELSE '' END,
+		to_json(ARRAY(SELECT attname FROM pg_catalog.pg_attribute WHERE attrelid = min(oid) AND attnum > 0 AND NOT attisdropped AND count(oid) = 1))
 		FROM pg_catalog.pg_class LEFT JOIN (SELECT logicalrelid, pg_catalog.column_to_column_name(logicalrelid, partkey) AS col
 			FROM pg_catalog.pg_dist_partition) AS spread ON logicalrelid = oid
 		WHERE relkind IN ('r', 'p', 'v') GROUP BY relname HAVING count(logicalrelid) > 0`
@@ -105,12 +110,16 @@ func (s *Server) Learn(ctx context.Context, conn *pgx.Conn) error {
 	case "library":
 		found.loaded = true
 	case "extension":
-		if rows, err = query(ctx, conn, tablesSQL, 3); err != nil {
+		if rows, err = query(ctx, conn, tablesSQL, 4); err != nil {
 			return err
 		}
 		found.loaded, found.tables = true, make(map[string]Table, len(rows))
 		for _, row := range rows {
-			found.tables[string(row[0])] = Table{Sharded: string(row[1]) == "t", Column: string(row[2])}
+			table := Table{Sharded: string(row[1]) == "t", Column: string(row[2])}
+			if json.Unmarshal(row[3], &table.Columns) != nil {
+				return rowscan.ErrGarbled
+			}
+			found.tables[string(row[0])] = table
 		}
 	default:
 		return rowscan.ErrGarbled
@@ -180,6 +189,16 @@ func (s *Server) Review(name string, as Table, err error) error {
 		k.refused, k.stale = refused, true
 	})
 	return fmt.Errorf("%w: Citus has distributed it: %w", failure.ErrStaleSchema, err)
+}
+
+// ReviewColumns asks for another attempt if err shows that one of columns, which a Table has listed, has gone.
+func (s *Server) ReviewColumns(columns []string, err error) error {
+	e := failure.Server(err)
+	if e == nil || e.Code != "42703" || !slices.ContainsFunc(columns, func(name string) bool { return strings.Contains(e.Message, `"`+name+`"`) }) {
+		return err
+	}
+	s.change(func(k *knowledge) { k.stale = true })
+	return fmt.Errorf("%w: %w", failure.ErrStaleSchema, err)
 }
 
 // ReviewLocal asks for another attempt if err shows that Citus has split up a write of several

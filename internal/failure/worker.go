@@ -13,7 +13,7 @@ func WorkerLost(err error) bool {
 		return e.Code == "08006" || strings.HasPrefix(e.Code, "57P") ||
 			e.Code == "XX000" && e.Routine == "ReportResultError" // libpq's own errors have no code
 	}
-	return e.Routine == "CheckRemoteTransactionsHealth"
+	return e.Routine == "CheckRemoteTransactionsHealth" || e.Routine == "MarkRemoteTransactionFailed"
 }
 
 // WorkerRefused reports whether err is Citus's word that a worker has turned its login away.

@@ -73,6 +73,9 @@ var tupleID = regexp.MustCompile(`\(\d+, ?\d+\)`)
 func (s *Statement) explain(err error, whenTaken reaction) error {
 	sqlcache.Revise(s.table.name, err)
 	err = s.server.Review(s.table.name, s.spread, err)
+	if s.hasSelection() {
+		err = s.server.ReviewColumns(s.selection().names(), err)
+	}
 	switch pgErr := failure.Server(err); {
 	case pgErr == nil:
 	case pgErr.Code == "55P03" && whenTaken != wait:

@@ -63,6 +63,12 @@ func (p Plan) Enforced() bool { return len(p) == 0 || p[0].enforce }
 
 func (s *Statement) sharded() bool { return s.spread.Sharded && len(s.entries) > 0 }
 
+// hasSelection reports whether the table is sharded, and has each column that Into wants. Citus plans a query of
+// one table much faster than the join which lets a column be absent.
+func (s *Statement) hasSelection() bool {
+	return s.sharded() && !slices.ContainsFunc(s.selection().names(), func(name string) bool { return !slices.Contains(s.spread.Columns, name) })
+}
+
 func (s *Statement) tooManyStops() error {
 	return fmt.Errorf("lockorder: %v is distributed by Citus, which takes a statement for each row, and the limit is 10,000 in one set: split the work with Batches", s.table)
 }

@@ -54,6 +54,7 @@ type shape struct {
 	whenTaken reaction
 	enforce   bool
 	shortens  bool
+	direct    bool // each selected column is known to exist
 	pins      string
 	selection selection
 	kinds     Kinds
@@ -70,7 +71,7 @@ func (s *Statement) sql(p purpose) string {
 		sh.mode, sh.whenTaken, sh.enforce, sh.shortens, sh.selection = s.mode, s.whenTaken, s.enforce, s.shortens(), s.selection()
 	}
 	if sh.selection != (selection{}) {
-		sh.revision = sqlcache.Revision(s.table.name)
+		sh.revision, sh.direct = sqlcache.Revision(s.table.name), s.hasSelection()
 	}
 	if s.mixed() {
 		return s.build(sh)
@@ -123,7 +124,7 @@ func lockSQL(src *source, table *Table, sh shape) string {
 	// The server sorts before it locks, whatever the plan.
 	sql := fmt.Sprintf("SELECT %s FROM %s ORDER BY %s %v OF %s%s", selected, from, key, sh.mode, src.alias,
 		[...]string{restart: " NOWAIT", refuse: " NOWAIT", skip: " SKIP LOCKED"}[sh.whenTaken])
-	if absent == nil {
+	if absent == nil || sh.direct {
 		return sql
 	}
 	// A name that the table lacks resolves in the outer query, to a type that no column can have.

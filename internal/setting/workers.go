@@ -13,13 +13,14 @@ import (
 // while citus.propagate_set_commands says so. A DO block spells that text on the server, from the
 // values in force there. It also lets warnings through, since one tells of a worker's failed commit.
 const (
-	shareStart = `DECLARE was text := current_setting('citus.propagate_set_commands', true); path text := current_setting('search_path'); BEGIN
+	shareStart = `DECLARE was text := current_setting('citus.propagate_set_commands', true); BEGIN
 IF current_setting('client_min_messages') = 'error' THEN SET LOCAL client_min_messages = warning; END IF;
 SET LOCAL citus.propagate_set_commands = local;
 `
 	// SET would take the whole list for one name.
-	sharePath = `EXECUTE 'SET LOCAL search_path TO ' || coalesce((SELECT string_agg(quote_literal(name), ',') FROM unnest(current_schemas(false)) AS name), '''''');
-path := set_config('search_path', path, true);
+	sharePath = `DECLARE path text := current_setting('search_path'); BEGIN
+EXECUTE 'SET LOCAL search_path TO ' || coalesce((SELECT string_agg(quote_literal(name), ',') FROM unnest(current_schemas(false)) AS name), '''''');
+path := set_config('search_path', path, true); END;
 `
 	shareEnd = `was := set_config('citus.propagate_set_commands', was, true); END`
 )

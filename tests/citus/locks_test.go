@@ -257,6 +257,16 @@ func TestATableIsDistributedWhileTheServiceRuns(t *testing.T) {
 	Equal(t, "balance", r.balance(2), 102)
 }
 
+func TestAColumnIsDroppedWhileTheServiceRuns(t *testing.T) {
+	r := newRig(t, uow.Config{}, accountsSchema, `UPDATE accounts SET version = 7`, distribute)
+	var rows []account
+	OK(t, r.db.Do(t.Context(), with(accounts.ForUpdate(1, 2).Into(&rows)), nothing))
+	Equal(t, "rows", rows, []account{{1, 100, 7}, {2, 100, 7}})
+	Exec(t, r.side, `ALTER TABLE accounts DROP version`)
+	OK(t, r.db.Do(t.Context(), with(accounts.ForUpdate(1, 2).Into(&rows)), nothing))
+	Equal(t, "rows", rows, []account{{1, 100, 0}, {2, 100, 0}})
+}
+
 func TestWhatCannotWorkSaysSo(t *testing.T) {
 	r := onCluster(t, uow.Config{}, accountsSchema, distribute, `CREATE VIEW emails AS SELECT email FROM accounts`)
 	err := r.db.Do(t.Context(), with(lockorder.NewTable[string]("emails", "email").ForUpdate("99@")), nothing)
