@@ -12,6 +12,8 @@ func WorkerLost(err error) bool {
 	case "remote_commands.c", "adaptive_executor.c", "connection_management.c":
 		return e.Code == "08006" || strings.HasPrefix(e.Code, "57P") ||
 			e.Code == "XX000" && e.Routine == "ReportResultError" // libpq's own errors have no code
+	case "multi_copy.c": // which also sends a subquery's result to the workers
+		return e.Code == "58030"
 	}
 	return e.Routine == "CheckRemoteTransactionsHealth" || e.Routine == "MarkRemoteTransactionFailed"
 }

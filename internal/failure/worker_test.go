@@ -18,6 +18,7 @@ func TestErrorsAboutWorkers(t *testing.T) {
 		"terminated":     {remote("57P01", "ReportResultError", ""), true, false},
 		"libpq's own":    {remote("XX000", "ReportResultError", "server closed the connection unexpectedly"), true, false},
 		"no password":    {remote("08006", "ReportConnectionError", "fe_sendauth: no password supplied"), false, true},
+		"in a copy":      {&pgconn.PgError{Code: "58030", File: "multi_copy.c"}, true, false},
 		"a constraint":   {remote("23505", "ReportResultError", ""), false, false},
 		"cancelled":      {remote("57014", "ReportResultError", ""), false, false},
 		"postgres_fdw's": {&pgconn.PgError{Code: "08006", File: "connection.c"}, false, false},

@@ -54,7 +54,7 @@ type shape struct {
 	whenTaken reaction
 	enforce   bool
 	shortens  bool
-	direct    bool // each selected column is known to exist
+	direct    bool // it does without a subquery, which is dear on Citus
 	pins      string
 	selection selection
 	kinds     Kinds
@@ -65,6 +65,7 @@ func (s *Statement) sql(p purpose) string {
 	sh := shape{purpose: p, listed: s.listed(), kinds: kindsOf(s.entries), pins: s.table.pins}
 	switch p {
 	case toLook:
+		sh.direct = s.sharded()
 	case toFind:
 		sh.pins = s.spread.Column
 	default:
@@ -82,6 +83,8 @@ func (s *Statement) sql(p purpose) string {
 func (s *Statement) build(sh shape) string {
 	src := s.source()
 	switch {
+	case sh.purpose == toLook && sh.direct:
+		return fmt.Sprintf("SELECT %s, (%s)::int FROM %s", src.answered, policiesSQL(src.param()), src.from)
 	case sh.purpose == toLook:
 		return fmt.Sprintf("SELECT %s, (SELECT (%s)::int) FROM %s", src.answered, policiesSQL(src.param()), src.from)
 	case sh.purpose == toFind:
