@@ -117,6 +117,9 @@ func TestKeysAreLockedInTheServersOrder(t *testing.T) {
 		"numeric": {"numeric", []string{"-1", "9", "10", "100"}},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if name == "text" && !One[bool](t, newRig(t, uow.Config{}).side, `SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'en-x-icu')`) {
+				t.Skip("this server was built without ICU")
+			}
 			r := newRig(t, uow.Config{Retry: once}, `CREATE TABLE things (k `+c.column+` PRIMARY KEY)`, `SELECT create_distributed_table('things', 'k')`)
 			for _, k := range c.sorted {
 				Exec(t, r.side, `INSERT INTO things VALUES ('`+k+`')`)
