@@ -42,7 +42,7 @@ var (
 	withExec       = contender{"exec", "Do with Exec", ours, clientCount, onDB(doExec)}
 	withApply      = contender{"apply", "Apply", ours, clientCount, onDB(apply)}
 	withBeginFunc  = contender{"pgx", "pgx.BeginFunc", peer, clientCount, onPool(beginFunc)}
-	withTwoTrips   = contender{"limit-2", "limit: two batches", limit, clientCount, onPool(twoBatches)}
+	withTwoTrips   = contender{"limit-2", "two bare batches", limit, clientCount, onPool(twoBatches)}
 	withQueueCrowd = contender{"queue-1000", "Do with Queue, 1,000 clients", ours, crowdSize, withQueue.open}
 
 	withAvito      = contender{"avito", "go-transaction-manager", peer, clientCount, onPool(avito)}
@@ -68,7 +68,7 @@ var (
 		withApply,
 		withOptimistic,
 		withGORMInUnit,
-		{"gorm-wrapped", "GORM in a unit, wrapped", ours, clientCount, openGORMInUnit(true)},
+		{"gorm-wrapped", "GORM in a unit, savepoints", ours, clientCount, openGORMInUnit(true)},
 		withBeginFunc,
 		withAvito,
 		{"crdb", "crdbpgxv5", peer, clientCount, onPool(crdb)},
@@ -76,17 +76,17 @@ var (
 		{"bun", "bun", peer, clientCount, openBun},
 		{"unordered", "unordered locks, retry", peer, clientCount, openUnordered},
 		withTwoTrips,
-		{"limit-1", "limit: one batch", limit, clientCount, onPool(oneBatch)},
+		{"limit-1", "one bare batch", limit, clientCount, onPool(oneBatch)},
 	}
 
-	defaultRetriers = retriers("default", retry.Policy{})
+	defaultRetriers = retriers("default", "default policy", retry.Policy{})
 )
 
 // retriers returns the two ways to change a versioned row under a policy.
-func retriers(name string, p retry.Policy) []contender {
+func retriers(name, title string, p retry.Policy) []contender {
 	return []contender{
-		{"unit-" + name, "unit, " + name, ours, retryWorkers, onDB(optimisticUnit(p))},
-		{"modify-" + name, "Modify, " + name, ours, retryWorkers, onPool(modify(p))},
+		{"unit-" + name, "unit, " + title, ours, retryWorkers, onDB(optimisticUnit(p))},
+		{"modify-" + name, "Modify, " + title, ours, retryWorkers, onPool(modify(p))},
 	}
 }
 
@@ -98,7 +98,9 @@ func allRetriers() []contender {
 		{MaxAttempts: 30, InitialInterval: time.Millisecond, MaxInterval: 20 * time.Millisecond},
 		{MaxAttempts: 100, InitialInterval: 5 * time.Millisecond, MaxInterval: 100 * time.Millisecond},
 	} {
-		all = append(all, retriers(fmt.Sprintf("%d/%v/%v", p.MaxAttempts, p.InitialInterval, p.MaxInterval), p)...)
+		name := fmt.Sprintf("%d/%v/%v", p.MaxAttempts, p.InitialInterval, p.MaxInterval)
+		title := fmt.Sprintf("%d attempts, backoff from %v to %v", p.MaxAttempts, p.InitialInterval, p.MaxInterval)
+		all = append(all, retriers(name, title, p)...)
 	}
 	return all
 }

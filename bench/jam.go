@@ -171,16 +171,18 @@ func (j jam) arrive(ctx context.Context, l *lane, lasting time.Duration, seed ui
 }
 
 func (o jamOutcome) grid() grid {
-	t := grid{{"Way to write", "Bystanders alone, commits/s", "Share of that in the jam", "p99 ms alone", "In the jam", "Contenders failed"}}
+	t := grid{{"Contender", "Bystanders alone, commits/s", "Range", "Kept in the jam", "Range", "p99 ms alone", "p99 ms in the jam", "Jammed requests that failed"}}
 	if o.hot() {
-		t[0] = append(t[0], "Hot row, commits/s", "With no bystanders")
+		t[0] = append(t[0], "Hot row, commits/s", "Range", "Hot row with no bystanders", "Range")
 	}
 	for _, r := range o.results {
-		all := r.jammed.pooled()
-		line := []string{r.title, r.alone.throughput().format(0), r.beside.against(&r.alone).format(2),
+		all, alone, kept := r.jammed.pooled(), r.alone.throughput(), r.beside.against(&r.alone)
+		line := []string{r.title, fixed(alone.median, 0), alone.span(0), percent(kept.median), fixed(100*kept.low, 0) + "–" + percent(kept.high),
 			fixed(r.alone.latency(0.99), 2), fixed(r.beside.latency(0.99), 2), fmt.Sprintf("%d of %d", all.failures, all.failures+all.commits)}
 		if o.hot() {
-			line = append(line, r.jammed.throughput().format(0), r.hotAlone.throughput().format(0))
+			for _, hot := range []spread{r.jammed.throughput(), r.hotAlone.throughput()} {
+				line = append(line, fixed(hot.median, 0), hot.span(0))
+			}
 		}
 		t = append(t, line)
 	}

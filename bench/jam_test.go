@@ -23,7 +23,7 @@ func TestEachJamRunsToItsEnd(t *testing.T) {
 			}
 		}
 	}
-	if targets := f.targetsText(); !strings.Contains(targets, "jam/locked-table, "+withQueue.title) {
+	if targets := f.targetsText(); !strings.Contains(targets, "A locked table: "+withQueue.title) {
 		t.Errorf("the targets are\n%s", targets)
 	}
 }

@@ -30,21 +30,38 @@ func run(ctx context.Context, args []string, out, log io.Writer) error {
 	if err != nil {
 		return err
 	}
-	finishProfiles, err := startProfiles(o)
+	f, err := findingsFor(ctx, o, log)
 	if err != nil {
-		return err
-	}
-	b := newBench(o, log)
-	f, err := b.measure(ctx)
-	if err := errors.Join(err, finishProfiles()); err != nil {
 		fmt.Fprint(out, f.figuresText()) // the scenarios that were finished
 		return err
 	}
-	fmt.Fprintf(out, "%s\n%s\n### Targets\n\n%s", b.setupText(), f.figuresText(), f.targetsText())
-	if o.docs == "" {
-		return nil
+	fmt.Fprintf(out, "%s\n%s\n### Targets\n\n%s", f.setup, f.figuresText(), f.targetsText())
+	if o.save != "" {
+		err = save(o.save, f)
 	}
-	return writePage(o.docs, f, b.setupText())
+	if o.docs != "" {
+		err = errors.Join(err, writePages(o.docs, f))
+	}
+	return err
+}
+
+// findingsFor measures, unless the options name the file of an earlier run.
+func findingsFor(ctx context.Context, o options, log io.Writer) (findings, error) {
+	if o.load != "" {
+		f, err := restore(o.load)
+		if err != nil {
+			return findings{}, err
+		}
+		return f, nil
+	}
+	finishProfiles, err := startProfiles(o)
+	if err != nil {
+		return findings{}, err
+	}
+	b := newBench(o, log)
+	f, err := b.measure(ctx)
+	f.setup = b.setup()
+	return f, errors.Join(err, finishProfiles())
 }
 
 func startProfiles(o options) (finish func() error, err error) {

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -16,6 +17,7 @@ type options struct {
 	duration                          time.Duration
 	repeats                           int
 	cpuProfile, allocProfile, docs    string
+	save, load                        string
 
 	// What the patterns select.
 	scenarios     []scenario
@@ -34,7 +36,9 @@ func parseOptions(args []string, usage io.Writer) (o options, err error) {
 	flags.IntVar(&o.repeats, "repeats", 5, "the number of rounds")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile, tagged by contender, to this `file`")
 	flags.StringVar(&o.allocProfile, "allocprofile", "", "write a profile of every allocation to this `file`; it spoils the timings")
-	flags.StringVar(&o.docs, "write", "", "write the figures to "+pageFile+" and the chart to "+chartFile+" in this `folder`")
+	flags.StringVar(&o.docs, "write", "", "rewrite the figures of "+pageFile+" and "+tablesFile+", and "+chartFile+", in this `folder`")
+	flags.StringVar(&o.save, "save", "", "write the raw results to this `file`, as JSON")
+	flags.StringVar(&o.load, "load", "", "measure nothing, and report the results that -save wrote to this `file`")
 	flags.Usage = func() {
 		fmt.Fprint(usage, "Usage: go run . [flags]\n\n")
 		flags.PrintDefaults()
@@ -50,13 +54,30 @@ func parseOptions(args []string, usage io.Writer) (o options, err error) {
 		return o, errors.New("-duration and -repeats must be above zero")
 	case o.docs != "" && o.cpuProfile+o.allocProfile != "":
 		return o, errors.New("a profile distorts the figures: use -write in a run of its own")
-	case o.docs != "":
-		if _, err := renderPage(o.docs, findings{}, ""); err != nil { // now, not after the run
-			return o, err
+	case o.load != "" && o.scenarioPattern+o.contenderPattern+o.cpuProfile+o.allocProfile+o.save != "":
+		return o, errors.New("-load measures nothing: use it alone or with -write")
+	}
+	if err := o.choose(); err != nil {
+		return o, err
+	}
+	return o, o.checkOutputs()
+}
+
+// checkOutputs finds now what would otherwise fail after the run.
+func (o options) checkOutputs() error {
+	if o.docs != "" {
+		if _, err := renderPages(o.docs, findings{}); err != nil {
+			return err
 		}
 	}
-	err = o.choose()
-	return o, err
+	if o.save == "" {
+		return nil
+	}
+	file, err := os.OpenFile(o.save, os.O_WRONLY|os.O_CREATE, 0o644) // an earlier run's results stay until there are new ones
+	if err != nil {
+		return fmt.Errorf("-save: %w", err)
+	}
+	return file.Close()
 }
 
 func (o *options) choose() error {

@@ -9,6 +9,7 @@ import (
 
 // findings is all that a run of the benchmark measured.
 type findings struct {
+	setup    setup
 	outcomes []outcome
 	jams     []jamOutcome
 	keys     []*keyRun  // few, then many; nil if not run
@@ -20,13 +21,13 @@ func (f findings) ofKind(kinds ...kind) []outcome {
 }
 
 func (f findings) targetsText() string {
-	t := grid{{"Measure", "Where", "Target", "Measured", "Verdict"}}
+	t := grid{{"Measure", "Where", "Target", "Measured", "Range", "Verdict"}}
 	for _, v := range f.verdicts() {
 		word := "**missed**"
 		if v.met {
 			word = "met"
 		}
-		t = append(t, []string{v.measure, v.where, v.target, v.measured, word})
+		t = append(t, []string{v.measure, v.where, v.target, v.measured, v.span, word})
 	}
 	if len(t) == 1 {
 		return "No target compares the contenders that ran.\n"
@@ -34,25 +35,11 @@ func (f findings) targetsText() string {
 	return t.String()
 }
 
-// lossesText lists each case in which pguow is behind a peer.
-func (f findings) lossesText() string {
-	t := grid{{"Scenario", "Contender", "Fastest peer", "Throughput against it"}}
-	for _, o := range f.ofKind(contest, parts, skew) {
-		for _, r := range o.results {
-			if best := o.fastestPeer(); best != nil && r.side == ours && r.against(best).median < 1 {
-				t = append(t, []string{o.name, r.title, best.title, r.against(best).times()})
-			}
-		}
-	}
-	if len(t) == 1 {
-		return "In this run no way of using pguow was behind a peer.\n"
-	}
-	return t.String()
-}
-
 func (f findings) figuresText() string {
 	var sections []string
-	add := func(name string, t grid) { sections = append(sections, fmt.Sprintf("### %s\n\n%v", name, t)) }
+	add := func(name string, t grid) {
+		sections = append(sections, fmt.Sprintf("### %s\n\nScenario `%s`.\n\n%v", scenarioTitles[name], name, t))
+	}
 	for _, o := range f.jams {
 		add(o.name, o.grid())
 	}
@@ -60,9 +47,10 @@ func (f findings) figuresText() string {
 		add(o.name, o.grid())
 	}
 	if f.keys != nil {
-		t := grid{{"Keys", "ms", "MB allocated"}}
+		t := grid{{"Keys", "Time, ms", "Range", "MB allocated"}}
 		for _, run := range f.keys {
-			t = append(t, []string{fmt.Sprint(len(run.keys)), spreadOf(run.millis).format(0), spreadOf(run.megabytes).format(1)})
+			took := spreadOf(run.millis)
+			t = append(t, []string{fmt.Sprint(len(run.keys)), fixed(took.median, 0), took.span(0), fixed(spreadOf(run.megabytes).median, 1)})
 		}
 		add(keysScenario, t)
 	}
@@ -73,21 +61,21 @@ func (f findings) figuresText() string {
 }
 
 func (o outcome) grid() grid {
-	header := []string{"Contender", "Commits/s", "p50 ms", "p99 ms", "Failures", "Deadlocks per 1,000 commits"}
+	header := []string{"Contender", "Commits/s", "Range", "p50 ms", "p99 ms", "Failures", "Deadlocks per 1,000 commits"}
 	best := o.fastestPeer()
 	switch o.kind {
 	case contest, parts:
 		header = append(header, "Round trips", "Allocations")
 	case retries, sustained:
-		header = append(header, "Attempts p50", "p99", "max")
+		header = append(header, "Attempts, p50", "Attempts, p99", "Most attempts")
 	}
 	if best != nil {
-		header = append(header, "Against fastest peer")
+		header = append(header, "Against "+best.title, "Range")
 	}
 	t := grid{header}
 	for _, r := range o.results {
 		all := r.pooled()
-		line := []string{r.title, r.throughput().format(0), fixed(r.latency(0.5), 2), fixed(r.latency(0.99), 2),
+		line := []string{r.title, fixed(r.throughput().median, 0), r.throughput().span(0), fixed(r.latency(0.5), 2), fixed(r.latency(0.99), 2),
 			fmt.Sprint(all.failures), r.deadlockRate()}
 		switch o.kind {
 		case contest, parts:
@@ -98,7 +86,7 @@ func (o outcome) grid() grid {
 			}
 		}
 		if best != nil {
-			line = append(line, r.against(best).times())
+			line = append(line, r.against(best).times(), r.against(best).span(2))
 		}
 		t = append(t, line)
 	}
@@ -114,11 +102,14 @@ func (r *result) deadlockRate() string {
 
 func fixed(value float64, decimals int) string { return fmt.Sprintf("%.*f", decimals, value) }
 
-func (s spread) format(decimals int) string {
-	return fmt.Sprintf("%.[1]*[2]f (%.[1]*[3]f–%.[1]*[4]f)", decimals, s.median, s.low, s.high)
+func percent(share float64) string { return fixed(100*share, 0) + "%" }
+
+// span is from the lowest round to the highest.
+func (s spread) span(decimals int) string {
+	return fixed(s.low, decimals) + "–" + fixed(s.high, decimals)
 }
 
-func (s spread) times() string { return strings.Replace(s.format(2), " ", "× ", 1) }
+func (s spread) times() string { return fixed(s.median, 2) + "×" }
 
 // A grid is a Markdown table, padded to read well in a terminal too. Its first line is the header.
 type grid [][]string

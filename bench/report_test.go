@@ -52,8 +52,23 @@ func TestVerdictsUseTheFastestPeerAndNotTheLimit(t *testing.T) {
 	if want := []string{"2.50× met", "7.95× missed", "0.99× missed", "0.83× missed"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
-	if losses := f.lossesText(); !strings.Contains(losses, withExec.title) || strings.Contains(losses, withQueue.title) {
-		t.Errorf("only Exec lost:\n%s", losses)
+	if choices := f.choicesText(); !strings.Contains(choices, "**0.49×**") || strings.Count(choices, "**") != 2 {
+		t.Errorf("only Exec lost:\n%s", choices)
+	}
+	if misses := f.missesText(); !strings.Contains(misses, "met 1 of its 4") || !strings.Contains(misses, "7.95×") || strings.Contains(misses, "2.50×") {
+		t.Errorf("the misses are:\n%s", misses)
+	}
+}
+
+func TestAMissIsNotRoundedToItsTarget(t *testing.T) {
+	for want, v := range map[string]verdict{
+		"just under 0.90×": atLeast("", "", 0.9, spread{median: 0.897}),
+		"0.90×":            atLeast("", "", 0.9, spread{median: 0.903}),
+		"just over 3.00×":  atMost("", "", 3, spread{median: 3.002}),
+	} {
+		if v.measured != want {
+			t.Errorf("got %q, want %q", v.measured, want)
+		}
 	}
 }
 
@@ -66,20 +81,72 @@ func TestGORMInAUnitIsHeldAgainstGORM(t *testing.T) {
 	}
 }
 
-func TestWritingThePageReplacesOnlyTheFigures(t *testing.T) {
-	original, err := os.ReadFile(filepath.Join("..", "docs", pageFile))
-	must(t, err)
+// copyPages returns a folder with the pages that -write fills in.
+func copyPages(t *testing.T) string {
 	dir := t.TempDir()
-	must(t, os.WriteFile(filepath.Join(dir, pageFile), original, 0o644))
-	for _, name := range []string{"first-run", "second-run"} {
-		must(t, writePage(dir, staged(name, map[string]float64{"queue": 2, "pgx": 1}), "setup\n"))
+	for _, file := range []string{pageFile, tablesFile} {
+		original, err := os.ReadFile(filepath.Join("..", "docs", file))
+		must(t, err)
+		must(t, os.WriteFile(filepath.Join(dir, file), original, 0o644))
 	}
-	for file, kept := range map[string]string{pageFile: "## Method", chartFile: withQueue.title} {
+	return dir
+}
+
+func TestWritingThePagesReplacesOnlyTheFigures(t *testing.T) {
+	const first, second = "order/1ms", "order/loopback"
+	dir := copyPages(t)
+	for _, name := range []string{first, second} {
+		must(t, writePages(dir, staged(name, map[string]float64{"queue": 2, "pgx": 1})))
+	}
+	for file, kept := range map[string]string{pageFile: "## Method", tablesFile: "## Targets", chartFile: withQueue.title} {
 		content, err := os.ReadFile(filepath.Join(dir, file))
 		must(t, err)
-		if text := string(content); strings.Contains(text, "first-run") || !strings.Contains(text, "second-run") || !strings.Contains(text, kept) {
+		if text := string(content); strings.Contains(text, scenarioTitles[first]) || !strings.Contains(text, scenarioTitles[second]) || !strings.Contains(text, kept) {
 			t.Errorf("%s:\n%s", file, text)
 		}
+	}
+}
+
+// invented has a result, each unlike the others, for everything that a full run measures.
+func invented(t *testing.T) findings {
+	f, err := blankFindings(newBench(options{repeats: 1}, io.Discard).setup())
+	must(t, err)
+	n := 0
+	for _, r := range f.results() {
+		n += 10
+		x := float64(n)
+		r.cost, r.commits, r.deadlocks = cost{x, x + 1}, n+2, n+3
+		r.samples = []sample{{throughput: x + 4, millis: []float64{x + 5}, attempts: []float64{x + 6}, commits: n + 7, failures: n + 8}}
+	}
+	for _, x := range []float64{1, 10} {
+		f.keys = append(f.keys, &keyRun{keys: make([]int64, int(x)), millis: []float64{2 * x}, megabytes: []float64{3 * x}})
+		f.waiting = append(f.waiting, &waitRun{int(x), []float64{4 * x}, []float64{5 * x}, []float64{6 * x}})
+	}
+	return f
+}
+
+func TestASavedRunGivesTheSamePages(t *testing.T) {
+	f, dir := invented(t), copyPages(t)
+	want, err := renderPages(dir, f)
+	must(t, err)
+	file := filepath.Join(dir, "run.json")
+	must(t, save(file, f))
+	must(t, run(t.Context(), []string{"-load", file, "-write", dir}, io.Discard, io.Discard))
+	for name := range want {
+		got, err := os.ReadFile(filepath.Join(dir, name))
+		must(t, err)
+		if string(got) != want[name] {
+			t.Errorf("%s differs:\n%s", name, got)
+		}
+	}
+	if strings.Contains(want[tablesFile], "### \n") {
+		t.Error("a scenario has no title")
+	}
+
+	f.outcomes = f.outcomes[1:]
+	must(t, save(file, f))
+	if err := run(t.Context(), []string{"-load", file}, io.Discard, io.Discard); err == nil || !strings.Contains(err.Error(), "has no result for") {
+		t.Errorf("a file that lacks a scenario gave %v", err)
 	}
 }
 
@@ -93,6 +160,8 @@ func TestBadOptionsAreRefusedBeforeAnyRun(t *testing.T) {
 		"is no flag":       {"order"},
 		"takes the folder": {"-write", t.TempDir()},
 		"needs the marker": {"-write", unmarked},
+		"measures nothing": {"-load", "run.json", "-scenarios", "order"},
+		"-save:":           {"-save", filepath.Join(unmarked, "absent", "run.json")},
 		"distorts":         {"-write", "../docs", "-cpuprofile", "cpu.prof"},
 	} {
 		if _, err := parseOptions(args, io.Discard); err == nil || !strings.Contains(err.Error(), want) {

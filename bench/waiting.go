@@ -93,9 +93,10 @@ func liveBytes() float64 {
 }
 
 func waitingGrid(runs []*waitRun) grid {
-	t := grid{{"Units in line", "ms", "MB of heap while they wait", "MB left afterwards"}}
+	t := grid{{"Units in line", "Time, ms", "Range", "MB of heap while they wait", "MB left afterwards"}}
 	for _, run := range runs {
-		t = append(t, []string{fmt.Sprint(run.units), spreadOf(run.millis).format(0), spreadOf(run.megabytes).format(1), fixed(spreadOf(run.left).median, 2)})
+		took := spreadOf(run.millis)
+		t = append(t, []string{fmt.Sprint(run.units), fixed(took.median, 0), took.span(0), fixed(spreadOf(run.megabytes).median, 1), fixed(spreadOf(run.left).median, 2)})
 	}
 	return t
 }
