@@ -1,5 +1,8 @@
 // Quickstart moves money between a few accounts, in both directions at once, and checks the books.
 //
+// "retried" counts the attempts beyond each transfer's first. They are version conflicts, not
+// deadlocks: a transfer reads its allowance with no lock, and starts over if that has changed.
+//
 // It works in a database of its own, on the server in DATABASE_URL or else on a throwaway one.
 package main
 
@@ -15,7 +18,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pguow/pguow/internal/testenv/pgserver"
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/uow"
@@ -82,20 +84,18 @@ func (b *bank) transfer(ctx context.Context, from, to, cents int64) (int64, erro
 }
 
 func main() {
+	log.SetFlags(0)
+	log.SetPrefix("quickstart: ")
 	if err := run(); err != nil {
-		log.SetFlags(0)
-		log.Fatal("quickstart: ", err)
+		log.Fatal(err)
 	}
 }
 
 func run() error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
-	dsn, cleanup, err := pgserver.Scratch(ctx, "DATABASE_URL")
-	if err != nil {
-		return err
-	}
-	defer cleanup()
+	dsn, drop := scratchDatabase(ctx)
+	defer drop()
 	db, err := uow.Open(ctx, dsn, uow.Config{})
 	if err != nil {
 		return err
@@ -132,7 +132,7 @@ func run() error {
 		return err
 	}
 	fmt.Printf("committed         %d transfers in %v\n", b.receipts.Load(), took)
-	fmt.Printf("retried           %d attempts\n", b.retried.Load())
+	fmt.Printf("retried           %d attempts (another transfer changed the allowance after Read)\n", b.retried.Load())
 	fmt.Printf("server deadlocks  %d\n", after.Deadlocks-before.Deadlocks)
 	fmt.Printf("total before      %d\n", before.Total)
 	fmt.Printf("total after       %d\n", after.Total)
