@@ -9,6 +9,7 @@ import (
 	"github.com/pguow/pguow/lockorder"
 	"github.com/pguow/pguow/optimistic"
 	"github.com/pguow/pguow/retry"
+	"github.com/pguow/pguow/uow"
 )
 
 type Product struct{ ID, Cents, Version int64 }
@@ -34,6 +35,40 @@ func Example() {
 	// Output:
 	// {1 550 1} <nil>
 	// optimistic: version conflict: the row 1 of products is at version 1, not 0: read it again
+}
+
+// sell records a sale at the price that the customer saw, unless the product has changed since.
+func sell(ctx context.Context, db *uow.DB, seen Product) error {
+	return db.Do(ctx, uow.Options{Name: "sell"}, func(ctx context.Context, tx *uow.Tx) error {
+		if err := products.Check(ctx, tx, seen); err != nil {
+			return err
+		}
+		tx.Queue(`INSERT INTO sales (product, cents) VALUES ($1, $2)`, seen.ID, seen.Cents)
+		return nil
+	})
+}
+
+func ExampleTable_Check() {
+	pool, cleanup := testkit.ExamplePool(`CREATE TABLE products (id bigint PRIMARY KEY, cents bigint, version bigint NOT NULL DEFAULT 0);
+		CREATE TABLE sales (product bigint, cents bigint); INSERT INTO products VALUES (1, 500)`)
+	defer cleanup()
+	ctx := context.Background()
+	db, err := uow.Open(ctx, pool.Config().ConnString(), uow.Config{})
+	if err != nil {
+		panic(err)
+	}
+	defer db.Close()
+
+	seen := Product{ID: 1, Cents: 500, Version: 0}
+	fmt.Println(sell(ctx, db, seen))
+	fmt.Println(products.Update(ctx, pool, Product{ID: 1, Cents: 550, Version: 0}))
+	fmt.Println(sell(ctx, db, seen))
+	fmt.Println(uow.Select[int64](ctx, pool, `SELECT cents FROM sales`))
+	// Output:
+	// <nil>
+	// {1 550 1} <nil>
+	// optimistic: version conflict: the row 1 of products is at version 1, not 0: read it again
+	// [500] <nil>
 }
 
 type Post struct {
