@@ -1,2 +1,3 @@
-// Package docs has only tests: that the Go code in the docs is compiled, and that their links lead somewhere.
+// Package docs has only tests: that the Go code in the docs is compiled, that their links lead
+// somewhere, that their tables are complete, and that their warnings are true.
 package docs

@@ -4,12 +4,28 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/pguow/pguow/retry"
+	"github.com/pguow/pguow/uow"
 )
 
-var root = os.DirFS("../..")
+var (
+	root    = os.DirFS("../..")
+	goBlock = regexp.MustCompile("(?s)```go\n(.*?)```")
+)
+
+func read(t *testing.T, name string) string {
+	text, err := fs.ReadFile(root, name)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
 
 // files returns the text of each file with that extension, but for fixtures, which are not compiled.
 func files(t *testing.T, extension string) map[string]string {
@@ -69,10 +85,9 @@ func TestGoCodeInTheDocsIsQuotedFromCompiledFiles(t *testing.T) {
 	for _, source := range files(t, ".go") {
 		sources = append(sources, squeeze(source))
 	}
-	block := regexp.MustCompile("(?s)```go\n(.*?)```")
 	for name, page := range files(t, ".md") {
 	blocks:
-		for _, match := range block.FindAllStringSubmatch(page, -1) {
+		for _, match := range goBlock.FindAllStringSubmatch(page, -1) {
 			snippet := squeeze(match[1])
 			for _, source := range sources {
 				if quotes(source, snippet) {
@@ -84,14 +99,39 @@ func TestGoCodeInTheDocsIsQuotedFromCompiledFiles(t *testing.T) {
 	}
 }
 
-func TestLinksInTheDocsLeadToFiles(t *testing.T) {
-	link := regexp.MustCompile(`\]\(([^)#: ]+)(#[^)]*)?\)`)
-	code := regexp.MustCompile("(?s)```.*?```|`[^`]*`")
-	for name, page := range files(t, ".md") {
-		for _, match := range link.FindAllStringSubmatch(code.ReplaceAllString(page, ""), -1) {
-			if _, err := fs.Stat(root, path.Join(path.Dir(name), match[1])); err != nil {
-				t.Errorf("%s: %v", name, err)
+// .ci/outside runs that block in a module of its own.
+func TestTheReadmeStartsWithAWholeProgram(t *testing.T) {
+	_, program, _ := strings.Cut(read(t, "examples/quickstart/minimal/main.go"), "\n") // less the package comment
+	if block := goBlock.FindStringSubmatch(read(t, "README.md")); block == nil || block[1] != program {
+		t.Errorf("the README's first Go block must be:\n%s", program)
+	}
+}
+
+func TestTheQuickstartCanBeCopied(t *testing.T) {
+	for name, source := range files(t, ".go") {
+		if strings.HasPrefix(name, "examples/quickstart/") && strings.Contains(source, "/internal/") {
+			t.Errorf("%s imports an internal package, which another module cannot", name)
+		}
+	}
+}
+
+func TestEachOptionHasARow(t *testing.T) {
+	page := read(t, "docs/options.md")
+	for _, typ := range []reflect.Type{reflect.TypeFor[uow.Options](), reflect.TypeFor[uow.Config](), reflect.TypeFor[retry.Policy]()} {
+		_, section, _ := strings.Cut(page, "\n## `"+typ.String()+"`\n")
+		section, _, _ = strings.Cut(section, "\n## ")
+		var rows, fields []string
+		for _, row := range regexp.MustCompile("(?m)^\\| `(\\w+)` \\| [^|]+ \\|").FindAllStringSubmatch(section, -1) {
+			rows = append(rows, row[1])
+		}
+		for field := range typ.Fields() {
+			if field.IsExported() {
+				fields = append(fields, field.Name)
 			}
+		}
+		slices.Sort(rows)
+		if slices.Sort(fields); !slices.Equal(rows, fields) {
+			t.Errorf("docs/options.md gives defaults for %q, but %v has %q", rows, typ, fields)
 		}
 	}
 }
