@@ -70,7 +70,7 @@ func run(pass *analysis.Pass) (any, error) {
 	}
 	own := pass.Module == nil || pass.Module.Version == ""
 	if followed(pass.Pkg.Path(), own, imports) {
-		lowered := lower.Package(pass.Fset, pass.Pkg, pass.Files, pass.TypesInfo)
+		lowered := lower.Package(pass.Fset, pass.Pkg, pass.Files, pass.TypesInfo, !own)
 		if own {
 			if err := checkPass(pass, lowered, all); err != nil {
 				return nil, err

@@ -2,13 +2,10 @@ package uowvet
 
 import (
 	"cmp"
-	"fmt"
 	"go/ast"
 	"go/token"
 	"go/types"
-	"path/filepath"
 	"slices"
-	"strings"
 
 	"golang.org/x/tools/go/analysis"
 
@@ -31,6 +28,7 @@ type subject struct {
 	fset        *token.FileSet
 	code        *ir.Package
 	ignored     map[line]bool
+	silenced    int
 	diagnostics []analysis.Diagnostic
 }
 
@@ -46,55 +44,40 @@ func inspect(fset *token.FileSet, files []*ast.File, info *types.Info, code *ir.
 }
 
 // check traces the transactions of subjects, which may call each other and others.
-func check(subjects []*subject, others []*ir.Package) {
+func check(subjects []*subject, others []*ir.Package) trace.Result {
 	byPath := map[string]*subject{}
 	var own []*ir.Package
 	for _, s := range subjects {
 		byPath[s.code.Path] = s
 		own = append(own, s.code)
 	}
+	var result trace.Result
 	if *enabled[checkPool] || *enabled[checkSlow] {
-		for _, finding := range trace.Find(wiring.Link(slices.Concat(others, own)), own) {
-			category, message := describe(finding)
-			site := finding.Chain[0]
-			byPath[site.Func.Package].report(category, site.At.Pos(), message)
-		}
+		result = trace.Find(wiring.Link(slices.Concat(others, own)), own)
+	}
+	for _, finding := range result.Findings {
+		category, message := describe(finding)
+		site := finding.Chain[0]
+		byPath[site.Func.Package].report(category, site.At.Pos(), message)
 	}
 	for _, s := range subjects {
-		slices.SortFunc(s.diagnostics, func(a, b analysis.Diagnostic) int {
+		slices.SortStableFunc(s.diagnostics, func(a, b analysis.Diagnostic) int {
 			x, y := s.fset.Position(a.Pos), s.fset.Position(b.Pos)
 			return cmp.Or(cmp.Compare(x.Filename, y.Filename), x.Line-y.Line, x.Column-y.Column, cmp.Compare(a.Category, b.Category))
 		})
-		// The calls of a chain such as db.Prepare(…).Exec() all start at one place.
 		s.diagnostics = slices.CompactFunc(s.diagnostics, func(a, b analysis.Diagnostic) bool {
-			return a.Pos == b.Pos && a.Category == b.Category
+			return a.Pos == b.Pos && a.Message == b.Message
 		})
 	}
+	return result
 }
 
 func (s *subject) report(category string, pos token.Pos, message string) {
-	if *enabled[category] && !s.ignored[s.lineOf(pos)] {
+	switch {
+	case !*enabled[category]:
+	case s.ignored[s.lineOf(pos)]:
+		s.silenced++
+	default:
 		s.diagnostics = append(s.diagnostics, analysis.Diagnostic{Pos: pos, Category: category, Message: message})
 	}
-}
-
-func describe(finding trace.Finding) (category, message string) {
-	var chain strings.Builder
-	for _, step := range finding.Chain[1:] {
-		fmt.Fprintf(&chain, "%s (%s:%d) -> ", step.Func.Label, filepath.Base(step.Func.File), step.At.Line)
-	}
-	chain.WriteString(finding.Last)
-	switch finding.Kind {
-	case trace.SecondTx:
-		return checkPool, fmt.Sprintf("a second transaction is begun while one is open, which can freeze the pool: %s; "+
-			"pass the open transaction down, or move the call before it begins or after it ends", &chain)
-	case trace.ForeignContext:
-		return checkPool, fmt.Sprintf("a call in a unit lacks the callback's context, so it asks the pool for a second connection: %s; "+
-			"pass that context down, or move the call before the unit or into AfterCommit", &chain)
-	case trace.SlowWork:
-		return checkSlow, fmt.Sprintf("an open transaction holds its connection and locks during %s: %s; "+
-			"move the call before the transaction begins or after it ends", finding.Work, &chain)
-	}
-	return checkPool, fmt.Sprintf("the pool is used while a transaction is open, which can freeze it: %s; "+
-		"run this on the transaction, or move the call before it begins or after it ends", &chain)
 }

@@ -8,7 +8,11 @@ import (
 	"golang.org/x/tools/go/analysis"
 )
 
-const directive = "//uowvet:ignore"
+const (
+	directive = "//uowvet:ignore"
+	// categoryIgnore is the category of a report about a directive.
+	categoryIgnore = "ignore"
+)
 
 type line struct {
 	file   string
@@ -31,7 +35,7 @@ func (s *subject) readDirectives(file *ast.File) {
 			if len(words) == 1 {
 				s.diagnostics = append(s.diagnostics, analysis.Diagnostic{
 					Pos:      comment.Pos(),
-					Category: "ignore",
+					Category: categoryIgnore,
 					Message:  directive + " needs a reason: say after it why this line is safe",
 				})
 				continue

@@ -9,6 +9,7 @@ import (
 	"go/token"
 	"go/types"
 	"maps"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -71,9 +72,22 @@ func load(config *packages.Config, patterns []string) ([]*loaded, error) {
 	return all, nil
 }
 
+// own reports whether pkg is the project's: it is being checked, or it is in the main module or the workspace.
+func (pkg *loaded) own() bool { return pkg.root || pkg.Module != nil && pkg.Module.Version == "" }
+
 func (pkg *loaded) followed() bool {
-	own := pkg.root || pkg.Module != nil && pkg.Module.Version == ""
-	return (own || pkg.Module != nil) && followed(pkg.PkgPath, own, slices.Collect(maps.Keys(pkg.Imports)))
+	return (pkg.root || pkg.Module != nil) && followed(pkg.PkgPath, pkg.own(), slices.Collect(maps.Keys(pkg.Imports)))
+}
+
+// excludedFiles names the package's Go files, other than tests, that build constraints leave out.
+func (pkg *loaded) excludedFiles() []string {
+	var names []string
+	for _, file := range pkg.IgnoredFiles {
+		if strings.HasSuffix(file, ".go") && !strings.HasSuffix(file, "_test.go") {
+			names = append(names, filepath.Join(filepath.Base(filepath.Dir(file)), filepath.Base(file)))
+		}
+	}
+	return names
 }
 
 func (pkg *loaded) read() {
@@ -104,7 +118,7 @@ func (pkg *loaded) read() {
 	}
 	pkg.Types, _ = config.Check(pkg.PkgPath, pkg.Fset, files, info) // its errors have gone to fail
 	if info != nil && !pkg.IllTyped {
-		pkg.code = lower.Package(pkg.Fset, pkg.Types, files, info)
+		pkg.code = lower.Package(pkg.Fset, pkg.Types, files, info, !pkg.own())
 		if pkg.root {
 			pkg.subject = inspect(pkg.Fset, files, info, pkg.code)
 		}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/tools/go/packages"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
+	"github.com/pguow/pguow/uowvet/internal/trace"
 )
 
 // The exit codes of go/analysis's drivers.
@@ -46,6 +47,7 @@ func command(args []string, stdout, stderr io.Writer) int {
 	Analyzer.Flags.VisitAll(func(f *flag.Flag) { flags.Var(f.Value, f.Name, f.Usage) })
 	asJSON := flags.Bool("json", false, "write the reports to standard output as JSON, and exit with 0")
 	context := flags.Int("c", -1, "show the reported line with this many lines around it")
+	summary := flags.Bool("summary", true, "end with what was checked and seen, unless -json is given")
 	tags := flags.String("tags", "", "build tags, separated by commas")
 	if err := flags.Parse(args); err == flag.ErrHelp { //nolint:errorlint // Parse returns it unwrapped
 		return exitClean
@@ -66,7 +68,7 @@ func command(args []string, stdout, stderr io.Writer) int {
 		return exitFailed
 	}
 
-	graph := checkProgram(program)
+	graph, result := checkProgram(program)
 	code := exitClean
 	if *asJSON {
 		err = graph.PrintJSON(stdout)
@@ -83,11 +85,14 @@ func command(args []string, stdout, stderr io.Writer) int {
 			code = exitFailed
 		}
 	}
+	if *summary && !*asJSON {
+		summarize(stderr, program, result)
+	}
 	return code
 }
 
 // checkProgram returns the packages that have reports, in the form that go/analysis prints.
-func checkProgram(program []*loaded) *checker.Graph {
+func checkProgram(program []*loaded) (*checker.Graph, trace.Result) {
 	var subjects []*subject
 	var others []*ir.Package
 	for _, pkg := range program {
@@ -97,7 +102,7 @@ func checkProgram(program []*loaded) *checker.Graph {
 			others = append(others, pkg.code)
 		}
 	}
-	check(subjects, others)
+	result := check(subjects, others)
 	graph := &checker.Graph{}
 	for _, pkg := range program {
 		if pkg.subject != nil && len(pkg.subject.diagnostics) > 0 {
@@ -105,5 +110,5 @@ func checkProgram(program []*loaded) *checker.Graph {
 		}
 	}
 	slices.SortFunc(graph.Roots, func(a, b *checker.Action) int { return strings.Compare(a.Package.ID, b.Package.ID) })
-	return graph
+	return graph, result
 }

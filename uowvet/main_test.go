@@ -114,7 +114,7 @@ import kit "kit.test/db"
 func F(db *kit.DB) {
 	kit.F(nil)
 	db.Atomically(func() {
-		db.Ping() // want ` + "`DB.Ping .* -> sql.DB.Ping`" + `
+		db.Ping() // want ` + "`freeze it: app.DB.Ping; run`" + `
 	})
 }`,
 	})

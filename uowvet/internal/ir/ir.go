@@ -30,6 +30,7 @@ type Func struct {
 	Label     string // for people
 	Package   string
 	File      string
+	Foreign   bool // in a module that is not the project's
 	Literal   bool // a function literal
 	Synthetic bool // made by the compiler, such as a method value
 	Yields    bool // a result may lead to a handle or a function
@@ -48,6 +49,8 @@ type Param struct {
 	Name  string
 	Type  string
 	Class Class
+	// Struct names the struct that Type is or points to.
+	Struct string
 }
 
 // Block is a basic block. With two successors it goes to the first if Cond is true.
@@ -77,6 +80,8 @@ type Instr struct {
 	Type  string
 	Class Class
 	Call  *Callee
+	// Hides is one more than the index of a call's argument that is a handle passed as an any, or zero.
+	Hides int
 	Line  int
 	pos   token.Pos
 }
@@ -98,7 +103,7 @@ const (
 	OpPhi                   // Out = the In of the edge that was taken
 	OpNew                   // Out = a new zeroed variable of Type
 	OpGlobal                // Out = the address of the global Name, of Type
-	OpField                 // Out = the address of the field Name, of Type, in In
+	OpField                 // Out = the address of the field Name, of Type and Class, in In
 	OpInner                 // Out = the handle that the library's handle In wraps
 	OpLoad                  // Out = *In
 	OpStore                 // *In[0] = In[1]
@@ -134,6 +139,7 @@ type Callee struct {
 	Label     string
 	Keeps     bool // by its name, it keeps a function argument for later
 	Ends      bool // by its name, it ends a transaction that it is given
+	Runs      bool // by its name, it runs a statement
 	Results   []Result
 	Effect
 }

@@ -229,6 +229,9 @@ var ends = regexp.MustCompile(`(?i)commit|roll_?back`)
 // EndsTransaction guesses whether an unread function ends a transaction that it is given.
 func EndsTransaction(fn *types.Func) bool { return ends.MatchString(fn.Name()) }
 
+// RunsStatement guesses whether a method of anybody's interface runs a statement.
+func RunsStatement(fn *types.Func) bool { return statements.MatchString(fn.Name()) }
+
 var inert = []string{
 	"errors", "fmt", "log", "log/slog", "math", "strconv", "strings", "testing", "time",
 	"github.com/rs/zerolog", "github.com/rs/zerolog/log", "github.com/sirupsen/logrus", "go.uber.org/zap",

@@ -212,5 +212,23 @@ func ParamClass(fn string, t types.Type) ir.Class {
 	if Is(t, "gorm.io/gorm", "DB") && gormHook.MatchString(fn) {
 		return ir.Tx
 	}
-	return ClassOf(t)
+	return HeldClass(t)
+}
+
+// HeldClass is ClassOf for a variable. An interface that can commit, and cannot begin, holds a transaction.
+func HeldClass(t types.Type) ir.Class {
+	class := ClassOf(t)
+	methods, ok := t.Underlying().(*types.Interface)
+	if !ok || class != ir.Either {
+		return class
+	}
+	for method := range methods.Methods() {
+		if begins.MatchString(method.Name()) {
+			return ir.Either
+		}
+		if method.Name() == "Commit" {
+			class = ir.Tx
+		}
+	}
+	return class
 }

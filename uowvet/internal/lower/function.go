@@ -38,6 +38,7 @@ func (l *lowerer) function(source *ssa.Function) {
 		Label:     funcLabel(source),
 		Package:   l.out.Path,
 		File:      l.fset.Position(source.Pos()).Filename,
+		Foreign:   l.foreign,
 		Literal:   source.Parent() != nil,
 		Synthetic: source.Synthetic != "" && source.Parent() == nil,
 		Regs:      int(ir.FirstReg),
@@ -56,6 +57,9 @@ func (l *lowerer) function(source *ssa.Function) {
 		lowered := ir.Param{Reg: b.reg(param), Name: param.Name(), Type: param.Type().String()}
 		if i > 0 || source.Signature.Recv() == nil {
 			lowered.Class = library.ParamClass(source.Name(), param.Type())
+		}
+		if structOf(param.Type()) != nil {
+			lowered.Struct = typeName(param.Type())
 		}
 		fn.Params = append(fn.Params, lowered)
 	}

@@ -1,7 +1,6 @@
 package lower
 
 import (
-	"go/ast"
 	"go/constant"
 	"go/token"
 	"go/types"
@@ -91,7 +90,7 @@ func (b *builder) field(out ir.Reg, x ssa.Value, index int) {
 	case !library.Opaque(x.Type()):
 		field := fieldOf(x.Type(), index)
 		in := b.emit(ir.OpField, out, b.reg(x))
-		in.Name, in.Type = field.Name, field.Type
+		in.Name, in.Type, in.Class = field.Name, field.Type, b.heldClass(fields.Field(index).Type())
 	case fields.Field(index).Embedded() || b.classOf(fields.Field(index).Type()) != ir.NoClass:
 		b.emit(ir.OpInner, out, b.reg(x))
 	}
@@ -280,77 +279,4 @@ func place(address ssa.Value) string {
 		}
 	}
 	return ""
-}
-
-func builtin(call *ssa.CallCommon) string {
-	if fn, ok := call.Value.(*ssa.Builtin); ok {
-		return fn.Name()
-	}
-	return ""
-}
-
-// calledFunc returns the declared function or interface method that call names, or nil.
-func calledFunc(call *ssa.CallCommon) *types.Func {
-	if fn, ok := call.Value.(*ssa.Function); ok {
-		return declaration(fn)
-	}
-	return call.Method
-}
-
-func (b *builder) call(op ir.Op, instr ssa.CallInstruction) {
-	call, value := instr.Common(), instr.Value()
-	if builtin(call) != "" {
-		switch {
-		case value == nil:
-		case builtin(call) == "append":
-			b.emit(ir.OpCopy, b.reg(value), b.list(call.Args)...)
-		case builtin(call) == "recover":
-			b.emit(ir.OpCopy, b.reg(value), ir.Zero)
-		}
-		return
-	}
-	var callee *ir.Callee
-	args := append([]ssa.Value{call.Value}, call.Args...)
-	switch fn := calledFunc(call); {
-	case fn == nil:
-		callee = &ir.Callee{Results: results(call.Signature()), Keeps: !isRangeOverFunc(call)}
-	case call.IsInvoke():
-		callee = b.callee(fn, call.Value.Type())
-	default:
-		callee, args = b.callee(fn, receiver(fn)), call.Args
-		if callee.Role == ir.NoRole && library.Inert(fn) {
-			return
-		}
-	}
-	in := b.emit(op, ir.Untracked, b.list(args)...)
-	in.Call = callee
-	in.SetPos(b.fset, b.position(call))
-	for i := 0; value != nil && i < len(callee.Results); i++ {
-		in.Out = append(in.Out, b.part(value, i))
-	}
-	if callee.Role == ir.Rebind {
-		b.rebind(args[0], args[1])
-	}
-}
-
-// isRangeOverFunc reports whether call hands a loop's body to an iterator.
-func isRangeOverFunc(call *ssa.CallCommon) bool {
-	if len(call.Args) != 1 {
-		return false
-	}
-	body, ok := call.Args[0].(*ssa.MakeClosure)
-	if ok {
-		_, ok = body.Fn.(*ssa.Function).Syntax().(*ast.RangeStmt)
-	}
-	return ok
-}
-
-func (b *builder) position(call *ssa.CallCommon) token.Pos {
-	if start, ok := b.starts[call.Pos()]; ok {
-		return start
-	}
-	if call.Pos().IsValid() {
-		return call.Pos()
-	}
-	return b.source.Pos()
 }

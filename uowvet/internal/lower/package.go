@@ -15,6 +15,7 @@ import (
 
 type lowerer struct {
 	fset    *token.FileSet
+	foreign bool
 	out     *ir.Package
 	seen    map[*ssa.Function]bool
 	starts  map[token.Pos]token.Pos // from a call's parenthesis to its first character
@@ -23,10 +24,11 @@ type lowerer struct {
 	classes map[types.Type]ir.Class
 }
 
-// Package lowers pkg, leaving out its tests and what ent generated.
-func Package(fset *token.FileSet, pkg *types.Package, files []*ast.File, info *types.Info) *ir.Package {
+// Package lowers pkg, leaving out its tests and what ent generated. A foreign package is of another module.
+func Package(fset *token.FileSet, pkg *types.Package, files []*ast.File, info *types.Info, foreign bool) *ir.Package {
 	l := &lowerer{
-		fset: fset,
+		fset:    fset,
+		foreign: foreign,
 		out: &ir.Package{
 			Path:       pkg.Path(),
 			Methods:    map[string]map[string]ir.Method{},
@@ -111,4 +113,11 @@ func (l *lowerer) classOf(t types.Type) ir.Class {
 		l.classes[t] = class
 	}
 	return class
+}
+
+func (l *lowerer) heldClass(t types.Type) ir.Class {
+	if class := l.classOf(t); class != ir.Either {
+		return class
+	}
+	return library.HeldClass(t)
 }

@@ -114,6 +114,7 @@ func (l *lowerer) callee(fn *types.Func, recv types.Type) *ir.Callee {
 		Label:   label(fn, recv),
 		Keeps:   library.KeepsCallback(fn),
 		Ends:    library.EndsTransaction(fn),
+		Runs:    library.RunsStatement(fn),
 		Results: results(fn.Signature()),
 		Effect:  library.EffectOf(fn, recv),
 	}

@@ -1,16 +1,18 @@
 package trace
 
 import (
+	"regexp"
 	"slices"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
+	"github.com/pguow/pguow/uowvet/internal/wiring"
 )
 
-// fact is the newest of the assumptions that a path has made at its branches,
+// fact is the newest of the assumptions that a path has made at its branches and calls,
 // so that a second test of the same thing goes the same way.
 type fact struct {
 	subject *object
-	nonZero bool
+	guess   wiring.Guess
 	before  *fact
 	count   int
 }
@@ -22,10 +24,45 @@ func (f *fact) length() int {
 	return f.count
 }
 
-func (f *fact) contradicts(subject *object, nonZero bool) bool {
-	for ; f != nil; f = f.before {
-		if f.subject == subject {
-			return f.nonZero != nonZero
+// contradicts reports whether facts rule out a guess: they say otherwise of subject, or of a field beside it.
+func (r *run) contradicts(facts *fact, subject *object, guess wiring.Guess) bool {
+	for f := facts; f != nil; f = f.before {
+		switch vague := (wiring.Guess{NonZero: true}); {
+		case f.subject == subject:
+			if f.guess.NonZero != guess.NonZero || f.guess != guess && f.guess != vague && guess != vague {
+				return true
+			}
+		case subject.parent != nil && f.subject.parent == subject.parent && !subject.isElement():
+			if r.program.Exclude(subject.name, guess, f.subject.name, f.guess) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// guess returns s on the path where a guess about an outside object is right.
+func (r *run) guess(s state, subject *object, guess wiring.Guess) state {
+	if r.contradicts(s.facts, subject, guess) {
+		return state{}
+	}
+	s.facts = &fact{subject: subject, guess: guess, before: s.facts, count: s.facts.length() + 1}
+	// A transaction that was begun only if a flag is set, or only by one backend, is not open for the others.
+	begunElsewhere := func(tx *transaction) bool { return r.contradicts(tx.facts, subject, guess) }
+	if slices.ContainsFunc(s.open, begunElsewhere) {
+		s.open = slices.DeleteFunc(slices.Clone(s.open), begunElsewhere)
+	}
+	return s
+}
+
+var txFlag = regexp.MustCompile(`(?i)\.(is|in|has)+_?(tx|txn|trx|transaction)$`)
+
+// saysInTx reports whether the path has found that an outside handle, or a struct around it, is in a transaction.
+func (s state) saysInTx(handle *object) bool {
+	for f := s.facts; f != nil; f = f.before {
+		if f.guess.NonZero && f.subject.parent != nil && f.subject.parent.parent != nil && handle.within(f.subject.parent) &&
+			(f.subject.class == ir.Tx || f.subject.typ == "bool" && txFlag.MatchString(f.subject.name)) {
+			return true
 		}
 	}
 	return false
@@ -59,29 +96,22 @@ func not(cond value) value {
 }
 
 // assume returns s on the path where cond is as given.
-func (s state) assume(cond value, holds bool) state {
+func (r *run) assume(s state, cond value, holds bool) state {
 	switch {
 	case !s.live(), holds && cond.only(kindZero), !holds && cond.only(kindNonZero):
 		return state{}
 	case len(cond) != 1:
 	case cond[0].kind == kindNot:
-		return s.assume(cond[0].inner, !holds)
+		return r.assume(s, cond[0].inner, !holds)
 	case cond[0].kind == kindOutside:
-		if s.facts.contradicts(cond[0], holds) {
-			return state{}
-		}
-		s.facts = &fact{subject: cond[0], nonZero: holds, before: s.facts, count: s.facts.length() + 1}
-		// A transaction that was begun only if a flag is set is not open where it is not.
-		begunElsewhere := func(tx *transaction) bool { return tx.facts.contradicts(cond[0], holds) }
-		if slices.ContainsFunc(s.open, begunElsewhere) {
-			s.open = slices.DeleteFunc(slices.Clone(s.open), begunElsewhere)
-		}
+		return r.guess(s, cond[0], wiring.Guess{NonZero: holds})
 	}
 	return s
 }
 
 // paths records how each block of a function was left.
 type paths struct {
+	run    *run
 	frame  *frame
 	blocks []ir.Block
 	done   []bool
@@ -89,9 +119,9 @@ type paths struct {
 	edges  [][2]state // by successor
 }
 
-func newPaths(f *frame) paths {
+func newPaths(r *run, f *frame) paths {
 	count := len(f.fn.Blocks)
-	return paths{f, f.fn.Blocks, make([]bool, count), make([]state, count), make([][2]state, count)}
+	return paths{r, f, f.fn.Blocks, make([]bool, count), make([]state, count), make([][2]state, count)}
 }
 
 func (p paths) edge(from, to int) state {
@@ -130,7 +160,7 @@ func (p paths) branch(index int, s state) {
 		p.frame.regs[block.Cond] = cond
 	}
 	for i, holds := range []bool{true, false} {
-		edge := s.assume(cond, holds)
+		edge := p.run.assume(s, cond, holds)
 		if len(cond) > 1 && len(block.Instrs) == 1 && block.Instrs[0].Op == ir.OpPhi && block.Instrs[0].Out[0] == block.Cond && !again {
 			edge.facts = p.factsOfOperands(index, holds, edge.facts)
 		}
@@ -142,7 +172,7 @@ func (p paths) branch(index int, s state) {
 func (p paths) factsOfOperands(index int, holds bool, facts *fact) *fact {
 	first := true
 	for i, pred := range p.blocks[index].Preds {
-		s := p.edge(pred, index).assume(p.frame.get(p.blocks[index].Instrs[0].In[i]), holds)
+		s := p.run.assume(p.edge(pred, index), p.frame.get(p.blocks[index].Instrs[0].In[i]), holds)
 		if s.live() && first {
 			facts, first = s.facts, false
 		} else if s.live() {

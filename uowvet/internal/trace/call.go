@@ -1,18 +1,14 @@
 package trace
 
 import (
-	"hash/maphash"
 	"slices"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
+	"github.com/pguow/pguow/uowvet/internal/wiring"
 )
 
-const (
-	// maxIdle is how deep calls are followed outside a transaction, to learn what they return.
-	maxIdle = 4
-	// costlySteps is the size of a call that is not traced twice for one line of a transaction.
-	costlySteps = 400
-)
+// maxIdle is how deep calls are followed outside a transaction, to learn what they return.
+const maxIdle = 4
 
 func (r *run) call(callee *ir.Callee, args []value) []value {
 	switch fn := r.program.Funcs[callee.Func]; {
@@ -23,16 +19,40 @@ func (r *run) call(callee *ir.Callee, args []value) []value {
 	case callee.Func == "":
 		return r.apply(args[0], args[1:], callee)
 	case fn != nil:
-		return r.follow(fn, nil, args, callee)
+		return r.followEach(fn, args, callee)
 	}
 	return r.library(callee, args)
 }
 
+// maxVariants bounds the structs for which one call is traced apart.
+const maxVariants = 4
+
+// followEach traces a call that begins a transaction once for each struct that its first
+// argument may be, such as one for each backend, so that their fields are not mixed.
+func (r *run) followEach(fn *ir.Func, args []value, callee *ir.Callee) []value {
+	if !r.program.Begins[fn] || len(args) == 0 || !args[0].only(kindLocal) || len(args[0]) < 2 || len(args[0]) > maxVariants {
+		return r.follow(fn, nil, args, callee)
+	}
+	var alternatives []alternative
+	for _, o := range args[0] {
+		alternatives = append(alternatives, alternative{call: func() []value {
+			return r.follow(fn, nil, append([]value{{o}}, args[1:]...), callee)
+		}})
+	}
+	return r.fork(alternatives)
+}
+
 // apply calls a function value.
 func (r *run) apply(function value, args []value, callee *ir.Callee) []value {
-	var alternatives []func() []value
-	for _, closure := range r.functions(function) {
-		alternatives = append(alternatives, func() []value { return r.follow(closure.fn, closure, args, callee) })
+	var alternatives []alternative
+	for _, o := range function {
+		for _, closure := range r.functions(value{o}) {
+			a := alternative{call: func() []value { return r.follow(closure.fn, closure, args, callee) }}
+			if o.kind == kindOutside {
+				a.subject, a.guess = o, wiring.Guess{NonZero: true, Func: closure.fn}
+			}
+			alternatives = append(alternatives, a)
+		}
 	}
 	if alternatives == nil {
 		return r.library(callee, append([]value{function}, args...))
@@ -59,32 +79,42 @@ func (r *run) functions(v value) value {
 
 // invoke calls an interface's method.
 func (r *run) invoke(callee *ir.Callee, args []value) []value {
-	var alternatives []func() []value
+	var alternatives []alternative
 	var handles value // what may be a library's handle
-	dispatch := func(typ string, recv value) bool {
+	begins := false
+	dispatch := func(typ string, recv value, subject *object) bool {
 		method, ok := r.program.Method(typ, callee.Method)
 		if ok {
-			alternatives = append(alternatives, func() []value { return r.method(method, recv, args[1:]) })
+			begins = begins || r.program.Begins[r.program.Funcs[method.Callee.Func]]
+			alternatives = append(alternatives, alternative{
+				subject: subject,
+				guess:   wiring.Guess{NonZero: true, Type: typ},
+				call:    func() []value { return r.method(method, recv, args[1:]) },
+			})
 		}
 		return ok
 	}
-	for _, o := range r.preferTx(args[0]) {
+	receivers := args[0]
+	if callee.Role != ir.NoRole || callee.Runs {
+		receivers = reveal(receivers)
+	}
+	for _, o := range r.preferTx(receivers) {
 		own := false
 		switch o.kind {
 		case kindZero:
 			continue
 		case kindBox:
-			own = dispatch(o.typ, o.inner)
+			own = dispatch(o.typ, o.inner, nil)
 		case kindLocal:
-			own = dispatch(o.typ, value{o})
+			own = dispatch(o.typ, value{o}, nil)
 		case kindOutside:
 			if r.program.Declares(callee.Interface) || callee.Role != ir.NoRole {
 				for _, typ := range r.program.Receivers(o.node, callee) {
-					own = dispatch(typ, value{o}) || own
+					own = dispatch(typ, value{o}, o) || own
 				}
 			}
-			// The program's own wrapper may take the transaction from the context.
-			if own && callee.Role != ir.NoRole && !r.carry(args[1:]...) {
+			// The program's own wrapper may take the transaction from the context, and its own manager decides when to begin.
+			if own && callee.Role != ir.NoRole && !r.carry(args[1:]...) && (callee.Role != ir.BeginFunc || !begins) {
 				own = !o.node.Unseen() && !o.node.HasPool() && !o.node.HasEither()
 			}
 		}
@@ -93,7 +123,7 @@ func (r *run) invoke(callee *ir.Callee, args []value) []value {
 		}
 	}
 	if handles != nil || alternatives == nil {
-		alternatives = append(alternatives, func() []value { return r.library(callee, append([]value{handles}, args[1:]...)) })
+		alternatives = append(alternatives, alternative{call: func() []value { return r.library(callee, append([]value{handles}, args[1:]...)) }})
 	}
 	return r.fork(alternatives)
 }
@@ -123,10 +153,17 @@ func (r *run) follow(fn *ir.Func, via *object, args []value, callee *ir.Callee) 
 	if via != nil {
 		inputs, captured = append([]value{{via}}, args...), via.captured
 	}
-	if r.steps > maxSteps || f.depth > maxDepth || f.recursions() >= 2 || !r.worthFollowing(f, inputs) {
+	r.sight(f, args)
+	f.given = len(r.state.open) > 0 &&
+		r.reach(func(o *object) bool { return o.kind == kindUnit || o.kind == kindTx && r.state.isOpen(o.tx) }, inputs...)
+	if f.recursions() >= 2 || !r.worthFollowing(f, inputs) {
 		return r.skip(callee, inputs)
 	}
-	key := r.repeatOf(fn, inputs)
+	if long, deep := r.steps > MaxSteps, f.depth > MaxDepth; long || deep {
+		r.tooLong, r.tooDeep = r.tooLong || long, r.tooDeep || deep
+		return r.skip(callee, inputs)
+	}
+	key := r.repeatOf(f, inputs)
 	if r.costly[key] {
 		return r.skip(callee, inputs)
 	}
@@ -153,7 +190,7 @@ func (f *frame) recursions() int {
 
 func (r *run) worthFollowing(f *frame, inputs []value) bool {
 	if len(r.state.open) > 0 {
-		return r.program.Acts[f.fn] || f.fn.Yields || r.carry(inputs...)
+		return r.program.Acts[f.fn] || f.fn.Yields || f.given
 	}
 	// A function that begins a transaction has a trace of its own. A caller adds only what it passes in.
 	begins := r.program.Begins[f.fn]
@@ -168,39 +205,6 @@ func (r *run) worthFollowing(f *frame, inputs []value) bool {
 	}
 	f.idle++
 	return f.fn.Yields && f.idle <= maxIdle
-}
-
-// repeat identifies a call that would go as an earlier one did.
-type repeat struct {
-	fn     *ir.Func
-	line   *ir.Instr
-	open   int
-	inputs uint64
-}
-
-var seed = maphash.MakeSeed()
-
-func (r *run) repeatOf(fn *ir.Func, inputs []value) repeat {
-	key := repeat{fn: fn, open: len(r.state.open)}
-	if tx := r.state.innermost(); tx != nil {
-		key.line = r.site(tx).at
-	}
-	for _, input := range inputs {
-		key.inputs *= 31
-		for _, o := range input {
-			key.inputs += maphash.Comparable(seed, o.kind) ^ maphash.Comparable(seed, o.node)
-		}
-		r.reach(func(o *object) bool {
-			switch o.kind {
-			case kindClosure, kindTx:
-				key.inputs += maphash.Comparable(seed, o.fn)
-			case kindUnit:
-				key.inputs++
-			}
-			return false
-		}, input)
-	}
-	return key
 }
 
 // skip stands for a call that is not followed. What it returns is from outside, unless it was given the transaction.

@@ -58,9 +58,7 @@ func (r *run) library(callee *ir.Callee, args []value) []value {
 			return succeed(callee, unknown)
 		}
 	case ir.Slow:
-		if tx := r.state.innermost(); tx != nil {
-			r.report(tx, Finding{Kind: SlowWork, Work: callee.Work, Last: callee.Label})
-		}
+		r.slow(callee)
 	case ir.Spawn:
 		r.spawn(args, func() { r.callBack(args, nil) })
 	case ir.Wait:
@@ -70,7 +68,9 @@ func (r *run) library(callee *ir.Callee, args []value) []value {
 	case ir.ContextValue:
 		return []value{r.contextValue(handle, keyType(args[1]))}
 	case ir.NoRole, ir.Wrap:
-		r.unread(callee, args)
+		if r.unread(callee, args); r.state.live() {
+			return r.passHidden(callee, args, r.skip(callee, args))
+		}
 	}
 	if !r.state.live() {
 		return nil

@@ -48,13 +48,14 @@ type object struct {
 	parent   *object
 	name     string
 	children map[string]*object
+	replica  bool // by its name
 	// written is the time of the first write here, or zero.
 	written int
 	// changed is what code that was not followed may have put in a local variable.
 	changed value
 	shadow  *object
 
-	// inner is a box's content, a context's value or a connection's pools.
+	// inner is a box's content, a context's value, a connection's pools, or the handle that an unknown object hides.
 	inner value
 	outer value // a context's parent
 	// holds has everything that was ever stored in the object, or captured by it.
@@ -63,6 +64,7 @@ type object struct {
 	fn       *ir.Func
 	captured []value
 	maker    *frame       // made the closure
+	made     *ir.Instr    // where
 	tx       *transaction // for a closure, the one that was open when it was made
 
 	visit int
@@ -105,6 +107,9 @@ func (o *object) isAddress() bool { return o.kind == kindOutside || o.kind == ki
 
 func (o *object) isParameter() bool { return o.parent != nil && o.parent.name == parameters }
 
+// isElement reports whether o stands for many things: it is reached through a slice or a map.
+func (o *object) isElement() bool { return o != nil && (o.name == ir.Elements || o.parent.isElement()) }
+
 // isGiven reports whether o is reached from a parameter or a global.
 func (o *object) isGiven() bool {
 	return o != nil && (o.name == parameters || o.name == globals || o.parent.isGiven())
@@ -115,7 +120,7 @@ func (o *object) child(name, typ string, node *wiring.Node) *object {
 		if o.children == nil {
 			o.children = map[string]*object{}
 		}
-		o.children[name] = &object{kind: o.kind, parent: o, name: name, typ: typ, node: node}
+		o.children[name] = &object{kind: o.kind, parent: o, name: name, typ: typ, node: node, replica: isReplicaName(name)}
 	}
 	return o.children[name]
 }
@@ -133,8 +138,8 @@ func (r *run) field(v value, name, typ string) value {
 			return value{o.child(name, typ, o.node)}
 		case o.isAddress():
 			return value{o.child(name, typ, r.program.Named(name))}
-		case name == ir.Elements:
-			return value{o} // a slice of ent's entities
+		case name == ir.Elements, o.hides():
+			return value{o} // a slice of ent's entities, or a builder's insides
 		}
 		// Nothing is known of the struct, but the field still tells one pool from another.
 		return value{r.scopeOf(name, kindUnknown).child(name, typ, r.program.Named(name))}

@@ -5,12 +5,13 @@ import (
 	"strconv"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
+	"github.com/pguow/pguow/uowvet/internal/wiring"
 )
 
 // The limits of one trace.
 const (
-	maxSteps = 5_000_000
-	maxDepth = 200
+	MaxSteps = 5_000_000
+	MaxDepth = 200
 	// maxPromotions bounds the calls that pass through embedded interfaces at one time.
 	maxPromotions = 4
 )
@@ -18,6 +19,7 @@ const (
 // run is the trace of one function and all that it calls.
 type run struct {
 	*tracer
+	fn *ir.Func
 	// handed is set if the transaction came as a parameter, so that outside objects may hold it too.
 	handed   bool
 	state    state
@@ -28,6 +30,8 @@ type run struct {
 	unitMark value // the one object of kindUnit
 	// leavesOpen is set if the function returns with a transaction open.
 	leavesOpen bool
+	// tooLong and tooDeep are set if a call was passed over for a limit.
+	tooLong, tooDeep bool
 
 	time, visits, steps, promotions int
 }
@@ -45,6 +49,7 @@ type frame struct {
 	deferred []pending
 	spawned  []pending
 	returned bool
+	given    bool // the open transaction is among its arguments
 }
 
 // pending is a call that was deferred, or started on another goroutine.
@@ -59,23 +64,20 @@ type exit struct {
 	results []value
 }
 
-func newRun(t *tracer, handed bool) *run {
+func newRun(t *tracer, fn *ir.Func, handed bool) *run {
 	return &run{
-		tracer: t, handed: handed, state: state{memory: &write{}},
+		tracer: t, fn: fn, handed: handed, state: state{memory: &write{}},
 		scopes: map[string]*object{}, costly: map[repeat]bool{}, unitMark: value{{kind: kindUnit}},
 	}
 }
 
-func (r *run) start(fn *ir.Func) {
-	f := &frame{fn: fn, regs: make([]value, fn.Regs)}
-	args := r.outsideArguments(fn)
-	for i, param := range fn.Params {
-		if r.handed && param.Class == ir.Tx {
-			args[i] = r.open(f, unknown, ir.AnyDriver)
-			args[i][0].tx.unit = true // or a part of one
-		}
+func (r *run) start() {
+	f := &frame{fn: r.fn, regs: make([]value, r.fn.Regs)}
+	args := r.outsideArguments(r.fn)
+	if r.handed {
+		r.assumeHanded(f, args)
 	}
-	r.execute(f, args, r.outsideCaptures(fn))
+	r.execute(f, args, r.outsideCaptures(r.fn))
 	r.leavesOpen = len(r.state.open) > 0
 	r.state, r.scopes, r.costly = state{}, nil, nil
 }
@@ -129,7 +131,7 @@ func (r *run) execute(f *frame, args, captured []value) []value {
 	r.top = f
 	before := r.state
 	var exits []exit
-	p := newPaths(f)
+	p := newPaths(r, f)
 	for _, index := range f.fn.Order {
 		block, again := &f.fn.Blocks[index], p.after[index].live()
 		if r.state = p.after[index]; index == 0 {
@@ -201,14 +203,33 @@ func (r *run) joinExits(exits []exit) []value {
 	return results
 }
 
+// alternative is one of the functions that a call may reach.
+type alternative struct {
+	// subject is the outside object that must hold what guess says, if the choice depends on one.
+	subject *object
+	guess   wiring.Guess
+	call    func() []value
+}
+
 // fork traces each alternative from the present state, and joins them.
-func (r *run) fork(alternatives []func() []value) []value {
+func (r *run) fork(alternatives []alternative) []value {
 	before := r.state
+	states := make([]state, len(alternatives))
+	for i, a := range alternatives {
+		if states[i] = before; len(alternatives) > 1 && a.subject != nil && !a.subject.isElement() {
+			states[i] = r.guess(before, a.subject, a.guess)
+		}
+	}
+	possible := slices.ContainsFunc(states, state.live)
 	var exits []exit
-	for _, alternative := range alternatives {
-		r.state = before
-		results := alternative()
-		exits = append(exits, exit{r.state, results})
+	for i, a := range alternatives {
+		if r.state = states[i]; !possible {
+			r.state = before // what the program puts there is not all in sight
+		}
+		if r.state.live() {
+			results := a.call()
+			exits = append(exits, exit{r.state, results})
+		}
 	}
 	return r.joinExits(exits)
 }

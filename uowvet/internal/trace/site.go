@@ -1,6 +1,12 @@
 package trace
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/pguow/pguow/uowvet/internal/ir"
+	"github.com/pguow/pguow/uowvet/internal/library"
+	"github.com/pguow/pguow/uowvet/internal/wiring"
+)
 
 // onStack returns f, or the nearest of its callers that has not returned.
 func (f *frame) onStack() *frame {
@@ -65,8 +71,47 @@ func (r *run) report(tx *transaction, finding Finding) {
 	}
 	for _, f := range r.stackFrom(site) {
 		if !f.fn.Synthetic {
-			finding.Chain = append(finding.Chain, Step{f.fn, f.at})
+			finding.Chain = append(finding.Chain, wiring.Step{Func: f.fn, At: f.at})
 		}
 	}
+	mistake := r.lastGiven(site)
+	finding.mistake = wiring.Step{Func: mistake.fn, At: mistake.at}
+	finding.Began, finding.Param, finding.conditional = beginning(tx, site), tx.param, tx.facts != nil
 	r.findings = append(r.findings, finding)
+}
+
+// lastGiven returns the project's innermost frame, from site on, that was given the transaction.
+func (r *run) lastGiven(site *frame) *frame {
+	f := r.top
+	for f != site && (!f.given || f.fn.Foreign || f.fn.Synthetic) {
+		f = f.caller
+	}
+	return f
+}
+
+// beginning gives the line that a person would say began tx: one of site's, or the one that site was passed in.
+func beginning(tx *transaction, site *frame) wiring.Step {
+	f := site
+	for f.caller != nil && (tx.began(f) == nil || f.fn.Foreign || f.fn.Synthetic) {
+		if f.via != nil && f.via.maker != nil {
+			f = f.via.maker
+		} else {
+			f = f.caller
+		}
+	}
+	return wiring.Step{Func: f.fn, At: tx.began(f)}
+}
+
+// slow reports slow work, unless it is how another module runs the transaction's own statements,
+// as when an ORM backs off. Nobody could move that out of the transaction.
+func (r *run) slow(callee *ir.Callee) {
+	tx := r.state.innermost()
+	for f := r.top; f != nil && f.fn.Foreign; f = f.caller {
+		if f.given || callee.Work == library.Sleep {
+			return
+		}
+	}
+	if tx != nil {
+		r.report(tx, Finding{Kind: SlowWork, Work: callee.Work, Last: callee.Label})
+	}
 }

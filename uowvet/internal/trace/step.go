@@ -63,7 +63,7 @@ func (r *run) evaluate(f *frame, in *ir.Instr) value {
 	case ir.OpBox:
 		return value{{kind: kindBox, typ: in.Type, class: in.Class, inner: x, holds: x}}
 	case ir.OpClosure:
-		closure := &object{kind: kindClosure, fn: r.program.Funcs[in.Name], captured: f.list(in.In), maker: f, tx: r.state.innermost()}
+		closure := &object{kind: kindClosure, fn: r.program.Funcs[in.Name], captured: f.list(in.In), maker: f, made: in, tx: r.state.innermost()}
 		closure.holds = slices.Concat(closure.captured...)
 		return value{closure}
 	case ir.OpNonZero:
@@ -102,17 +102,22 @@ func (r *run) isNonZero(v value, class ir.Class) value {
 		return zero
 	case !v.has(kindZero) && !v.has(kindUnknown) && !v.has(kindOutside), r.carry(v), class != ir.NoClass && r.mayBeTx(v):
 		return nonZero
-	case len(v) == 1:
+	case len(v) == 1 && v[0].kind == kindOutside:
+		v[0].class = class
 		return v
 	}
 	return unknown
 }
 
 func (r *run) assert(v value, in *ir.Instr) (result, ok value) {
+	if in.Class != ir.NoClass {
+		v = reveal(v)
+	}
 	for _, o := range r.preferTx(v) {
 		asserted, holds := value{o}, unknown
 		if o.kind == kindOutside {
 			holds = value{o.child("is "+in.Name, in.Name, nil)} // the same assertion may come again
+			holds[0].class = in.Class
 		}
 		switch {
 		case o.kind == kindZero:

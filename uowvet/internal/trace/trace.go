@@ -15,30 +15,13 @@ import (
 	"github.com/pguow/pguow/uowvet/internal/wiring"
 )
 
-// Kind is a sort of finding.
-type Kind uint8
-
-// The kinds of finding.
-const (
-	PoolUse Kind = iota
-	SecondTx
-	ForeignContext // a handle that follows the context is used in a unit, with another
-	SlowWork
-)
-
-// Finding is one line of a transaction that leads to something that it should not do.
-type Finding struct {
-	Kind Kind
-	Work string // for SlowWork
-	// Chain has the calls from that line down to Last.
-	Chain []Step
-	Last  string
-}
-
-// Step is an instruction of a function.
-type Step struct {
-	Func *ir.Func
-	At   *ir.Instr
+// Result is what the traces found, and how much they saw.
+type Result struct {
+	Findings []Finding
+	// Begun counts the lines that begin a transaction, and Assumed the functions that were taken to be given one.
+	Begun, Assumed int
+	// TooLong and TooDeep have the functions whose trace hit MaxSteps or MaxDepth.
+	TooLong, TooDeep []*ir.Func
 }
 
 type tracer struct {
@@ -47,76 +30,75 @@ type tracer struct {
 	roots   map[*ir.Func]*run
 	entered map[*ir.Func]bool
 	inside  map[*ir.Func]bool // entered with a transaction open
+	calls   map[use]sighting
+	txPaths map[string][]ir.Field
+	begun   map[*ir.Instr]bool
+	result  Result
 }
 
 // Find traces the functions of own, which are among program's packages.
-func Find(program *wiring.Program, own []*ir.Package) []Finding {
+func Find(program *wiring.Program, own []*ir.Package) Result {
 	t := &tracer{
 		program: program,
 		own:     map[string]bool{},
 		roots:   map[*ir.Func]*run{},
 		entered: map[*ir.Func]bool{},
 		inside:  map[*ir.Func]bool{},
+		calls:   map[use]sighting{},
+		txPaths: map[string][]ir.Field{},
+		begun:   map[*ir.Instr]bool{},
 	}
 	var funcs []*ir.Func
 	for _, pkg := range own {
 		t.own[pkg.Path] = true
 		funcs = append(funcs, pkg.Funcs...)
 	}
-	var findings []Finding
+	var runs []*run
 	for _, fn := range funcs {
 		// A literal follows the function that holds it, which knows more about what it captures.
 		if program.Begins[fn] && (!fn.Literal || !t.entered[fn]) {
-			findings = append(findings, t.root(fn).findings...)
+			runs = append(runs, t.root(fn))
 		}
 	}
-	return distinct(append(findings, t.handedTransactions(funcs)...))
+	for _, fn := range funcs {
+		if t.mayBeHandedTx(fn) {
+			r := newRun(t, fn, true)
+			r.start()
+			runs = append(runs, r)
+		}
+	}
+	// What a later trace saw of a function's callers can overrule that function's own.
+	for _, r := range runs {
+		switch {
+		case r.handed && t.mayBeHandedTx(r.fn):
+			t.result.Assumed++
+		case r.handed:
+			continue
+		case len(r.findings) > 0 && t.alwaysInside(r.fn, map[*ir.Func]bool{}):
+			// Its callers' traces know whether it begins a transaction or joins theirs.
+			r.findings = slices.DeleteFunc(r.findings, func(f Finding) bool { return f.conditional })
+		}
+		t.collect(r)
+	}
+	t.result.Findings, t.result.Begun = distinct(t.result.Findings), len(t.begun)
+	return t.result
 }
 
 // root traces fn, once, from outside any transaction.
 func (t *tracer) root(fn *ir.Func) *run {
 	if t.roots[fn] == nil {
-		t.roots[fn] = newRun(t, false)
-		t.roots[fn].start(fn)
+		t.roots[fn] = newRun(t, fn, false)
+		t.roots[fn].start()
 	}
 	return t.roots[fn]
 }
 
-// handedTransactions traces the functions that take a transaction from a caller that was not seen.
-func (t *tracer) handedTransactions(funcs []*ir.Func) []Finding {
-	found := map[*ir.Func][]Finding{}
-	for _, fn := range funcs {
-		// If all its callers pass nil, it has none.
-		takesTx := slices.ContainsFunc(fn.Params, func(p ir.Param) bool {
-			return p.Class == ir.Tx && (!t.program.Called[fn] || t.program.Reg(fn, p.Reg).HasTx())
-		})
-		if takesTx && !t.inside[fn] && !fn.Synthetic {
-			r := newRun(t, true)
-			r.start(fn)
-			found[fn] = r.findings
-		}
+func (t *tracer) collect(r *run) {
+	t.result.Findings = append(t.result.Findings, r.findings...)
+	if r.tooLong {
+		t.result.TooLong = append(t.result.TooLong, r.fn)
 	}
-	var findings []Finding
-	for _, fn := range funcs {
-		if !t.inside[fn] {
-			findings = append(findings, found[fn]...)
-		}
+	if r.tooDeep {
+		t.result.TooDeep = append(t.result.TooDeep, r.fn)
 	}
-	return findings
-}
-
-// distinct keeps the shortest chain for each call and check.
-func distinct(findings []Finding) []Finding {
-	type key struct {
-		at   *ir.Instr
-		slow bool
-	}
-	slices.SortStableFunc(findings, func(a, b Finding) int { return len(a.Chain) - len(b.Chain) })
-	seen := map[key]bool{}
-	return slices.DeleteFunc(findings, func(f Finding) bool {
-		k := key{f.Chain[0].At, f.Kind == SlowWork}
-		repeated := seen[k]
-		seen[k] = true
-		return repeated
-	})
 }

@@ -1,8 +1,10 @@
 package trace
 
 import (
+	"cmp"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
 )
@@ -11,7 +13,10 @@ type transaction struct {
 	pools  value
 	driver ir.Driver
 	opener *frame
-	facts  *fact // what was assumed where it began
+	// calls has what opener and each of its callers were doing then, by depth.
+	calls []*ir.Instr
+	param string // the parameter of opener that it was assumed from
+	facts *fact  // what was assumed where it began
 	// lent is set if a library began it for a callback, so that no line of opener is inside it.
 	lent bool
 	unit bool // it is pguow's
@@ -19,9 +24,26 @@ type transaction struct {
 
 func (r *run) open(opener *frame, pools value, driver ir.Driver) value {
 	tx := &transaction{pools: pools, driver: driver, opener: opener, facts: r.state.facts}
+	tx.calls = make([]*ir.Instr, opener.depth+1)
+	for f := opener; f != nil; f = f.caller {
+		tx.calls[f.depth] = f.at
+	}
 	r.state.open = append(slices.Clip(r.state.open), tx)
 	return value{{kind: kindTx, tx: tx}}
 }
+
+// began returns the call by which f began tx, or nil if f had no part in that.
+func (tx *transaction) began(f *frame) *ir.Instr {
+	for caller := tx.opener; caller != nil; caller = caller.caller {
+		if caller == f {
+			return cmp.Or(tx.calls[f.depth], handedOver)
+		}
+	}
+	return nil
+}
+
+// handedOver stands for the call that began a transaction that is assumed from a parameter.
+var handedOver = new(ir.Instr)
 
 // begin returns a new transaction on handle, or a savepoint.
 func (r *run) begin(callee *ir.Callee, handle value, lent bool) value {
@@ -43,6 +65,9 @@ func (r *run) begin(callee *ir.Callee, handle value, lent bool) value {
 	}
 	tx := r.open(r.top, pools, callee.Driver)
 	tx[0].tx.lent, tx[0].tx.unit = lent, lent && callee.Unit
+	if r.own[r.fn.Package] {
+		r.begun[tx[0].tx.calls[0]] = true
+	}
 	return tx
 }
 
@@ -124,6 +149,9 @@ func (r *run) poolsOf(handle value, static ir.Class) value {
 
 // outsideIsPool reports whether an outside handle of either class is to count as a pool.
 func (r *run) outsideIsPool(o *object) bool {
+	if o.node.HasTx() && r.state.saysInTx(o) {
+		return false
+	}
 	if r.handed {
 		return !o.node.HasTx() && (o.node.HasPool() || o.parent != nil && o.parent.name == globals)
 	}
@@ -169,9 +197,15 @@ func samePool(a, b *object, sameDriver bool) bool {
 
 var replicaName = regexp.MustCompile(`(?i)(replica|standby|secondary|read(er|only)?_?(db|pool))s?(db|pool)?$`)
 
+func isReplicaName(name string) bool {
+	// The pattern is slow, and most names have none of its words.
+	last := strings.ToLower(name[strings.LastIndexByte(name, '.')+1:])
+	return (strings.Contains(last, "re") || strings.Contains(last, "standby") || strings.Contains(last, "secondary")) && replicaName.MatchString(last)
+}
+
 // namedAsReplica reports whether a name on the way to o says that it is a replica.
 func (o *object) namedAsReplica() bool {
-	return o != nil && (replicaName.MatchString(o.name) || o.parent.namedAsReplica())
+	return o != nil && (o.replica || o.parent.namedAsReplica())
 }
 
 // siblings reports whether a and b are reached through different fields, parameters or globals

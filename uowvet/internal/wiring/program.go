@@ -21,6 +21,8 @@ type Program struct {
 	Acts map[*ir.Func]bool
 	// Called has those of which a call is seen.
 	Called map[*ir.Func]bool
+	// Uses has, for each function, the instructions that call it by name or make a value of it.
+	Uses map[*ir.Func][]Step
 
 	packages     map[string]bool
 	methods      map[string]map[string]ir.Method
@@ -28,6 +30,13 @@ type Program struct {
 	types        []string
 	implementers map[string][]string
 	flow         *flow
+	structs      structs
+}
+
+// Step is an instruction of a function.
+type Step struct {
+	Func *ir.Func
+	At   *ir.Instr
 }
 
 // Link joins packages. Those that are missing are taken to do nothing of interest.
@@ -35,6 +44,7 @@ func Link(packages []*ir.Package) *Program {
 	p := &Program{
 		Funcs:        map[string]*ir.Func{},
 		Called:       map[*ir.Func]bool{},
+		Uses:         map[*ir.Func][]Step{},
 		packages:     map[string]bool{},
 		methods:      map[string]map[string]ir.Method{},
 		interfaces:   map[string]map[string]string{},
@@ -53,6 +63,7 @@ func Link(packages []*ir.Package) *Program {
 	p.types = slices.Sorted(maps.Keys(p.methods))
 	p.flow = newFlow(p, funcs)
 	p.summarize(funcs)
+	p.findStructs(funcs)
 	return p
 }
 
@@ -65,7 +76,7 @@ func (p *Program) Method(typ, name string) (ir.Method, bool) {
 // Receivers lists the program's types that an interface call may reach when its receiver is from node.
 // If nothing is seen to be put there, as under dependency injection, that is every implementation.
 func (p *Program) Receivers(node *Node, call *ir.Callee) []string {
-	if node.Unseen() {
+	if !node.has(func(c content) bool { return c.typ != "" }) {
 		return p.implementersOf(call.Interface)
 	}
 	var types []string
@@ -124,7 +135,7 @@ func instrs(fn *ir.Func) iter.Seq[*ir.Instr] {
 	}
 }
 
-// summarize fills Begins and Acts.
+// summarize fills Begins, Acts and Uses.
 func (p *Program) summarize(funcs []*ir.Func) {
 	callers := map[*ir.Func][]*ir.Func{}
 	var begin, act []*ir.Func
@@ -140,15 +151,21 @@ func (p *Program) summarize(funcs []*ir.Func) {
 			}
 		}
 		for in := range instrs(fn) {
+			uses := func(callee *ir.Callee) {
+				if target := p.Funcs[callee.Func]; target != nil {
+					p.Uses[target] = append(p.Uses[target], Step{fn, in})
+				}
+				reaches(callee)
+			}
 			switch {
 			case in.Op == ir.OpClosure:
-				reaches(&ir.Callee{Func: in.Name})
+				uses(&ir.Callee{Func: in.Name})
 			case in.Call == nil:
 			case in.Call.Method != "":
 				reaches(in.Call)
 				for _, typ := range p.Receivers(p.Reg(fn, in.In[0]), in.Call) {
 					method := p.methods[typ][in.Call.Method]
-					reaches(&method.Callee)
+					uses(&method.Callee)
 				}
 			case in.Call.Func == "":
 				reaches(in.Call)
@@ -156,7 +173,7 @@ func (p *Program) summarize(funcs []*ir.Func) {
 					reaches(&ir.Callee{Func: target.Name})
 				}
 			default:
-				reaches(in.Call)
+				uses(in.Call)
 			}
 		}
 	}
