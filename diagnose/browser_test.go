@@ -2,7 +2,6 @@ package diagnose
 
 import (
 	"context"
-	"flag"
 	"html"
 	"net/http"
 	"net/http/httptest"
@@ -15,8 +14,6 @@ import (
 
 	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
-
-var screenshot = flag.String("screenshot", "", "write a picture of the page to this file")
 
 // browse opens h in Chromium, and returns the document and the console's messages.
 func browse(t *testing.T, h http.Handler, args ...string) (dom, console string) {
@@ -81,11 +78,7 @@ func TestBrowserRefreshesAndShowsNamesAsText(t *testing.T) {
 func TestBrowserDrawsAJam(t *testing.T) {
 	pgtest.Need(t, "chromium")
 	h := Handler(jam(t).db)
-	args := []string{"--dump-dom", "--virtual-time-budget=3000"}
-	if *screenshot != "" {
-		args = append(args, "--screenshot="+*screenshot, "--window-size=1280,1000", "--hide-scrollbars")
-	}
-	dom, console := browse(t, h, args...)
+	dom, console := browse(t, h, "--dump-dom", "--virtual-time-budget=3000")
 	wantAll(t, dom, `data-state="live"`, ">exhausted<", "close account")
 	if console != "" { // where a style or script that the policy refused would show
 		t.Error(console)
