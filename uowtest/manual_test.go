@@ -101,3 +101,34 @@ func TestReceiptIsSentOnce(t *testing.T) {
 		t.Fatalf("got %v, %d calls and %d receipts", err, calls, receipts)
 	}
 }
+
+// deposit reads and then writes with no lock, so two of them can lose an update.
+func deposit(ctx context.Context, pool *pgxpool.Pool) error {
+	balance, err := uow.Get[int64](ctx, pool, `SELECT balance FROM accounts WHERE id = 1`)
+	if err != nil {
+		return err
+	}
+	_, err = pool.Exec(ctx, `UPDATE accounts SET balance = $1 WHERE id = 1`, balance+10)
+	return err
+}
+
+func TestManualShowsARealBrokenInvariant(t *testing.T) {
+	report := uowtest.Explore(t, uowtest.Scenario{
+		Schema: bank,
+		Actors: map[string]func(context.Context, *pgxpool.Pool) error{"alice": deposit, "bob": deposit},
+		Check: func(ctx context.Context, pool *pgxpool.Pool) error {
+			balance, err := uow.Get[int64](ctx, pool, `SELECT balance FROM accounts WHERE id = 1`)
+			if err == nil && balance != 120 {
+				return fmt.Errorf("two deposits left %d, want 120", balance)
+			}
+			return err
+		},
+	})
+	manual, err := os.ReadFile("../docs/explore.md")
+	if err != nil || len(report.Findings) != 1 {
+		t.Fatal(err, report)
+	}
+	if want, _, _ := strings.Cut(report.Findings[0].String(), "\n"); !strings.Contains(string(manual), "`"+want+"`") {
+		t.Errorf("docs/explore.md should show:\n%s", want)
+	}
+}
