@@ -165,7 +165,7 @@ func (r *run) follow(fn *ir.Func, via *object, args []value, callee *ir.Callee) 
 	}
 	key := r.repeatOf(f, inputs)
 	if r.costly[key] {
-		return r.skip(callee, inputs)
+		return r.passHidden(callee, args, r.skip(callee, inputs))
 	}
 	steps, open := r.steps, r.state.open
 	r.entered[fn] = true

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
+	"github.com/pguow/pguow/uowvet/internal/library"
 	"github.com/pguow/pguow/uowvet/internal/wiring"
 )
 
@@ -55,28 +56,60 @@ type line struct {
 
 func lineOf(step wiring.Step) line { return line{step.Func, step.At.Line} }
 
-// distinct keeps the shortest chain for each call, mistake and check.
+// maxFaults bounds the reports of one check at one call. Further faults are named in the last.
+const maxFaults = 3
+
+// distinct keeps one finding for each fault.
 func distinct(findings []Finding) []Finding {
 	type key struct {
-		at      token.Pos // the calls of a chain such as db.Prepare(…).Exec() all start at one place
-		mistake line
-		slow    bool
+		at   token.Pos // the calls of a chain such as db.Prepare(…).Exec() all start at one place
+		slow bool
 	}
-	slices.SortStableFunc(findings, func(a, b Finding) int { return len(a.Chain) - len(b.Chain) })
-	var kept []Finding
-	index := map[key]int{}
-	for _, f := range findings {
-		k := key{f.Chain[0].At.Pos(), lineOf(f.mistake), f.Kind == SlowWork}
-		i, repeated := index[k]
-		if !repeated {
-			index[k] = len(kept)
-			kept = append(kept, f)
-			continue
+	// A sleep is often only the back-off of the real work.
+	rank := func(f Finding) int {
+		if f.Work == library.Sleep {
+			return MaxDepth + len(f.Chain)
 		}
-		first, last := &kept[i], f.lastOwn()
+		return len(f.Chain)
+	}
+	slices.SortStableFunc(findings, func(a, b Finding) int { return rank(a) - rank(b) })
+	var keys []key
+	byCall := map[key][]Finding{}
+	for _, f := range findings {
+		k := key{f.Chain[0].At.Pos(), f.Kind == SlowWork}
+		if byCall[k] == nil {
+			keys = append(keys, k)
+		}
+		byCall[k] = append(byCall[k], f)
+	}
+	var kept []Finding
+	for _, k := range keys {
+		kept = append(kept, faults(byCall[k])...)
+	}
+	return kept
+}
+
+// faults keeps the first finding of each fault below one call.
+// Two are one fault if they come of the same mistake, or end at the same line.
+func faults(findings []Finding) []Finding {
+	var kept []Finding
+	index := map[line]int{}
+	for _, f := range findings {
+		last := f.lastOwn()
+		i, known := index[lineOf(f.mistake)]
+		if !known {
+			i, known = index[lineOf(last)]
+		}
+		if !known {
+			if i = min(len(kept), maxFaults-1); i == len(kept) {
+				kept = append(kept, f)
+			}
+		}
+		_, named := index[lineOf(last)]
+		index[lineOf(f.mistake)], index[lineOf(last)] = i, i
+		first := &kept[i]
 		sameFunc := func(step wiring.Step) bool { return step.Func == last.Func }
-		sameCall := slices.Contains(f.Chain, first.lastOwn())
-		if !sameCall && !sameFunc(first.lastOwn()) && !slices.ContainsFunc(first.Others, sameFunc) {
+		if !named && !slices.Contains(f.Chain, first.lastOwn()) && !sameFunc(first.lastOwn()) && !slices.ContainsFunc(first.Others, sameFunc) {
 			first.Others = append(first.Others, last)
 		}
 	}

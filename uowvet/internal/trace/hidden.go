@@ -1,11 +1,18 @@
 package trace
 
-import "github.com/pguow/pguow/uowvet/internal/ir"
+import (
+	"strings"
+
+	"github.com/pguow/pguow/uowvet/internal/ir"
+)
 
 // A query builder may keep its handle in an any, in code that is not read. What such code
 // returns is an unknown object that remembers the handle, and is that handle when it is used as one.
 
 func (o *object) hides() bool { return o.kind == kindUnknown && o.inner != nil }
+
+// isPlain reports whether o is one of the shared objects that lead nowhere.
+func (o *object) isPlain() bool { return o.kind <= kindUnknown && !o.hides() }
 
 // passHidden puts the handle that an unread call was given, in an any or in its first argument, in its results.
 func (r *run) passHidden(callee *ir.Callee, args, results []value) []value {
@@ -20,17 +27,23 @@ func (r *run) passHidden(callee *ir.Callee, args, results []value) []value {
 			switch {
 			case o.hides():
 				handle = handle.join(o.inner)
-			case o.kind == kindOutside && r.top.fn.Foreign && callee.Results[0] == ir.ResultAny && !r.carry(args...):
-				handle = handle.join(value{o}) // a builder that was given its handle before the trace began
+			case callee.Results[0] == ir.ResultAny && r.isForeignBuilder(o) && !r.carry(args...):
+				handle = handle.join(value{o})
 			default:
 				return results
 			}
 		}
 	}
 	if handle != nil {
-		results[0] = value{{kind: kindUnknown, inner: handle}}
+		results[0] = value{{kind: kindUnknown, inner: handle, holds: handle}}
 	}
 	return results
+}
+
+// isForeignBuilder reports whether o may be a builder of the module that is being traced, which
+// was given its handle before the trace began. It stands for that handle.
+func (r *run) isForeignBuilder(o *object) bool {
+	return o.kind == kindOutside && r.top.fn.Foreign && strings.HasPrefix(strings.TrimPrefix(o.typ, "*"), r.top.fn.Package+".")
 }
 
 // reveal gives the handles that v hides, and the rest of it as it is.

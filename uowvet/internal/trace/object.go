@@ -160,7 +160,7 @@ func (r *run) reach(visit func(*object) bool, values ...value) bool {
 	r.visits++
 	var walk func(*object) bool
 	walk = func(o *object) bool {
-		if o.kind <= kindUnknown || o.visit == r.visits {
+		if o.isPlain() || o.visit == r.visits {
 			return false
 		}
 		o.visit = r.visits

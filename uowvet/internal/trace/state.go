@@ -83,7 +83,7 @@ func (r *run) store(addresses, v value, whole bool) {
 		for owner := address; owner != nil; owner = owner.parent {
 			w.weak = w.weak || owner.name == ir.Elements
 			for _, o := range v {
-				if o.kind > kindUnknown {
+				if !o.isPlain() {
 					owner.holds = append(owner.holds, o)
 				}
 			}
