@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"runtime"
 	"strings"
+
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // libraryFunction matches the code between a user's call and the wire.
@@ -21,10 +23,18 @@ func usersCode(function, file string) bool {
 	return strings.HasSuffix(file, "_test.go") || !libraryFunction.MatchString(function)
 }
 
+// sites has the call site of each stack, since every schedule comes by the same ones.
+var sites sqlcache.Cache[[64]uintptr]
+
 // callSite returns the innermost line of the user's code on this goroutine's stack, if there is one.
 func callSite() string {
 	var pcs [64]uintptr
-	frames := runtime.CallersFrames(pcs[:runtime.Callers(2, pcs[:])])
+	n := runtime.Callers(2, pcs[:])
+	return sites.Get(pcs, func(pcs [64]uintptr) string { return siteIn(pcs[:n]) })
+}
+
+func siteIn(stack []uintptr) string {
+	frames := runtime.CallersFrames(stack)
 	for more := true; more; {
 		var frame runtime.Frame
 		if frame, more = frames.Next(); usersCode(frame.Function, frame.File) {

@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/pguow/pguow/internal/sqlcache"
 )
 
 // step is one turn of one actor, and all that followed from it.
@@ -67,7 +69,12 @@ func (s step) movedTo(later []step, instead step) bool {
 
 var literal = regexp.MustCompile(`'[^']*'|-?\b\d[\w.]*`)
 
-func withoutLiterals(sql string) string { return literal.ReplaceAllString(sql, "?") }
+// shapes has the results of withoutLiterals, since every schedule sends the same statements.
+var shapes sqlcache.Cache[string]
+
+func withoutLiterals(sql string) string {
+	return shapes.Get(sql, func(sql string) string { return literal.ReplaceAllString(sql, "?") })
+}
 
 // actorSet has a bit for each actor's index.
 type actorSet uint32
