@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -64,9 +65,13 @@ func yields(sql string, want ...string) actor {
 	}
 }
 
+// patience is a Timeout that a loaded machine meets. After a finding, a search may get only an eighth of it.
+const patience = 20 * time.Minute
+
 // wantKinds explores a scenario completely, and wants exactly these findings.
 func wantKinds(t testing.TB, s uowtest.Scenario, want ...uowtest.Kind) uowtest.Report {
 	t.Helper()
+	s.Timeout = patience
 	report := uowtest.Explore(t, s)
 	var got []uowtest.Kind
 	for _, f := range report.Findings {

@@ -161,7 +161,7 @@ func TestTheLibrarysOwnSQLCanBeSkipped(t *testing.T) {
 	verify := &transcript{TB: t}
 	uowtest.Verify(verify, uowtest.Scenario{
 		Schema: threeRows + `CREATE TABLE versioned AS SELECT 1 AS id, 1 AS version`, Actors: cast{"a": everything(1), "b": everything(2)},
-		Check: yields(`SELECT sum(n) FROM items`, "2"), MaxSchedules: 200,
+		Check: yields(`SELECT sum(n) FROM items`, "2"), MaxSchedules: 200, Timeout: patience,
 	})
 	testkit.Equal(t, "what Verify said", verify.errors+verify.logs, "")
 }

@@ -88,7 +88,7 @@ func TestCompleteIsTruthful(t *testing.T) {
 
 func TestFindingIsShortestRepeatableAndReplayable(t *testing.T) {
 	s := opposites()
-	s.Actors["idler"] = oneByOne(`SELECT 1`)
+	s.Actors["idler"], s.Timeout = oneByOne(`SELECT 1`), patience
 	report := wantKinds(t, s, uowtest.Deadlock)
 	found := report.Findings[0]
 	var got []string

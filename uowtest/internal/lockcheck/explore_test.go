@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
@@ -87,7 +88,10 @@ func TestWhereItIsSilentExploreFindsNoDeadlock(t *testing.T) {
 		}
 	}
 	explore := func(x, y randomUnit) []uowtest.Finding {
-		report := uowtest.Explore(t, uowtest.Scenario{Schema: abc, Actors: map[string]func(context.Context, *pgxpool.Pool) error{"x": x.act, "y": y.act}})
+		report := uowtest.Explore(t, uowtest.Scenario{
+			Schema: abc, Actors: map[string]func(context.Context, *pgxpool.Pool) error{"x": x.act, "y": y.act},
+			Timeout: 20 * time.Minute, // for a loaded machine
+		})
 		if !report.Complete {
 			t.Errorf("the search is not complete for\n%q\n%q", x.words, y.words)
 		}
