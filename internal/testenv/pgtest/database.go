@@ -4,6 +4,7 @@ package pgtest
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"sync"
 	"testing"
@@ -32,14 +33,23 @@ var sharedServer = sync.OnceValues(func() (*pgserver.Server, error) {
 // process's tests share. It is only for making scratch databases.
 func ServerDSN(t testing.TB) string {
 	t.Helper()
+	dsn, err := SharedDSN()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+	return dsn
+}
+
+// SharedDSN is ServerDSN for an Example, which has no testing.T.
+func SharedDSN() (string, error) {
 	if dsn := os.Getenv(urlVar); dsn != "" {
-		return dsn
+		return dsn, nil
 	}
 	s, err := sharedServer()
 	if err != nil {
-		t.Fatalf("%v\nTo use a server of your own, set %s to its URL", err, urlVar)
+		return "", fmt.Errorf("%w\nTo use a server of your own, set %s to its URL", err, urlVar)
 	}
-	return s.DSN()
+	return s.DSN(), nil
 }
 
 // NewDatabase returns a fresh database on ServerDSN's server, in which the SQL in schema has run.

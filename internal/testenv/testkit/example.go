@@ -6,12 +6,17 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pguow/pguow/internal/testenv/pgserver"
+	"github.com/pguow/pguow/internal/testenv/pgtest"
 )
 
 // ExamplePool gives an Example, which has no testing.T, a fresh database in which schema has run.
 func ExamplePool(schema string) (pool *pgxpool.Pool, cleanup func()) {
 	ctx := context.Background()
-	dsn, drop, err := pgserver.Scratch(ctx, "TEST_DATABASE_URL")
+	dsn, err := pgtest.SharedDSN()
+	var drop func() error
+	if err == nil {
+		dsn, drop, err = pgserver.CreateDatabase(ctx, dsn)
+	}
 	if err == nil {
 		pool, err = pgxpool.New(ctx, dsn)
 	}
@@ -23,6 +28,8 @@ func ExamplePool(schema string) (pool *pgxpool.Pool, cleanup func()) {
 	}
 	return pool, func() {
 		pool.Close()
-		drop()
+		if err := drop(); err != nil {
+			panic(err)
+		}
 	}
 }
