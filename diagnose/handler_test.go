@@ -124,7 +124,7 @@ func TestUnitsInLineAreShown(t *testing.T) {
 }
 
 func TestACycleIsMarkedAndOtherDatabasesAreLeftOut(t *testing.T) {
-	server := waitstest.Server(t)
+	server := waitstest.SharedServer(t)
 	ours, theirs := waitstest.New(t, server), waitstest.New(t, server)
 	const one, two = `SELECT pg_advisory_lock(1)`, `SELECT pg_advisory_lock(2)`
 	a, b := theirs.Session("a", one), theirs.Session("b", two)

@@ -25,7 +25,7 @@ type service struct {
 }
 
 func newService(t *testing.T, poolSize string) *service {
-	stage := waitstest.New(t, waitstest.Server(t))
+	stage := waitstest.New(t, waitstest.SharedServer(t))
 	s := &service{t: t, stage: stage, db: open(t, stage.DSN+"&application_name=shop&pool_max_conns="+poolSize)}
 	t.Cleanup(s.units.Wait)
 	return s

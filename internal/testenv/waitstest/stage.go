@@ -3,6 +3,7 @@ package waitstest
 
 import (
 	"context"
+	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -21,9 +22,22 @@ type Stage struct {
 	blocked int
 }
 
+var options = pgserver.Options{Settings: map[string]string{"deadlock_timeout": "10min", "max_prepared_transactions": "2"}}
+
 // Server starts a private server, since waits are read from a whole server. It leaves deadlocks unbroken.
-func Server(t testing.TB) *pgserver.Server {
-	return pgtest.Server(t, pgserver.Options{Settings: map[string]string{"deadlock_timeout": "10min", "max_prepared_transactions": "2"}})
+func Server(t testing.TB) *pgserver.Server { return pgtest.Server(t, options) }
+
+// sharedServer goes with the process.
+var sharedServer = sync.OnceValues(func() (*pgserver.Server, error) { return pgserver.Start(context.Background(), options) })
+
+// SharedServer is like Server, for tests that run one at a time and change only their own databases.
+func SharedServer(t testing.TB) *pgserver.Server {
+	t.Helper()
+	server, err := sharedServer()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return server
 }
 
 // New makes a Stage on the server.
