@@ -6,15 +6,36 @@ LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 # each runs a command in every module, and stops at the first failure.
 each = @for module in $(MODULES); do echo "== $$module"; (cd $$module && $(1)) || exit 1; done
 
-.PHONY: help test test-all lint api bench soak
+# JOBS packages of a module are tested at once. They often wait, so this may exceed the cores.
+JOBS := 3
+# LONGEST start first, so that none is left to run alone at the end.
+LONGEST := ./uowtest ./uowvet ./uow ./tests/faults ./uowtest/... ./tests/... ./examples/... ./internal/testenv/...
+NOT_QUICK := ./cmd/... ./diagnose ./examples/... ./internal/testenv/... ./uowtest/... ./uowvet/... \
+	./tests/bank ./tests/citus ./tests/faults ./tests/tenants
+
+# The servers create and truncate many files. Those go in memory if it has 4 GB free and may hold programs.
+in_memory = $(shell findmnt -rnbo AVAIL -O rw,nonoexec /dev/shm 2>/dev/null | awk 'END { if ($$1 > 4e9) print "TMPDIR=/dev/shm" }')
+# A lazier collector speeds up the compiler. The race detector would sleep for a second at each exit.
+go = $(if $(TMPDIR),,$(in_memory)) GOGC=400 GORACE="atexit_sleep_ms=0 $$GORACE" go
+# make lint does the vetting.
+test_flags = -vet=off -p $(JOBS) -timeout 20m
+
+.PHONY: help quick test $(MODULES:%=test-%) test-all lint api bench soak
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-9s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
+quick: ## Test the core packages, without the race detector (about a minute)
+	@$(go) test $(test_flags) ./uow $$(go list ./... | grep -vxF "$$(go list $(NOT_QUICK))")
+
 test: ## Test every module on a real PostgreSQL, with the race detector
 	@PATH="$$PATH:/usr/sbin"; for program in pgbouncer chromium promtool; do \
 		command -v $$program >/dev/null || echo "note: $$program is not on PATH, so the tests that need it are skipped"; done
-	$(call each,go test -race -count=1 -timeout 20m ./...)
+	@$(go) build -race ./uowtest # what the modules share, or two at once would both compile it
+	@$(MAKE) --no-print-directory -j 2 $(MODULES:%=test-%)
+
+$(MODULES:%=test-%): test-%:
+	@cd $* && $(go) test -race -count=1 $(test_flags) $(if $(filter .,$*),$(LONGEST)) ./...
 
 test-all: ## Run the tests on PostgreSQL 15 to 18, installed or from conda-forge
 	@for version in $(PG_VERSIONS); do echo "==== PostgreSQL $$version"; \
@@ -29,7 +50,7 @@ api: ## Check that nothing exported by the last release has gone or changed
 bench: ## Compare pguow with its peers (about 18 minutes)
 	cd bench && go run . $(ARGS)
 
-soak: ## Run the bank test for 110,000 units and 1,100 faults (10 to 20 minutes)
+soak: ## Run the bank test for 115,000 units and 1,150 faults (10 to 20 minutes)
 	PGUOW_SOAK=1 go test -count=1 -run TestSoak -timeout 60m -v ./tests/bank
 
 $(LINT):
