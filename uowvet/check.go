@@ -30,6 +30,7 @@ func followed(path string, own bool, imports []string) bool {
 type subject struct {
 	fset        *token.FileSet
 	code        *ir.Package
+	callbacks   callback.Result
 	ignored     map[line]bool
 	diagnostics []analysis.Diagnostic
 }
@@ -41,7 +42,7 @@ func inspect(fset *token.FileSet, files []*ast.File, info *types.Info, code *ir.
 	for _, file := range files {
 		s.readDirectives(file)
 	}
-	callback.Check(files, info, func(pos token.Pos, message string) { s.report(checkCallback, pos, message) })
+	s.callbacks = callback.Check(files, info)
 	return s
 }
 
@@ -60,7 +61,9 @@ func check(subjects []*subject, others []*ir.Package) {
 			byPath[site.Func.Package].report(category, site.At.Pos(), message)
 		}
 	}
+	retriesOff := slices.ContainsFunc(subjects, func(s *subject) bool { return s.callbacks.RetriesOff })
 	for _, s := range subjects {
+		s.callbacks.Report(retriesOff, func(pos token.Pos, message string) { s.report(checkCallback, pos, message) })
 		slices.SortFunc(s.diagnostics, func(a, b analysis.Diagnostic) int {
 			x, y := s.fset.Position(a.Pos), s.fset.Position(b.Pos)
 			return cmp.Or(cmp.Compare(x.Filename, y.Filename), x.Line-y.Line, x.Column-y.Column, cmp.Compare(a.Category, b.Category))

@@ -5,27 +5,81 @@ import (
 	"go/ast"
 	"go/token"
 	"go/types"
+	"slices"
 
 	"github.com/pguow/pguow/uowvet/internal/library"
 )
 
+// Result holds what [Check] found in one package.
+type Result struct {
+	reports []report
+	// RetriesOff is set if the package has a Config that switches retries off.
+	RetriesOff bool
+}
+
+type report struct {
+	pos     token.Pos
+	message string
+	// byConfig is set if the report holds only while the Config allows retries.
+	byConfig bool
+}
+
+// add keeps one report for each place.
+func (r *Result) add(pos token.Pos, message string, byConfig bool) {
+	if !slices.ContainsFunc(r.reports, func(other report) bool { return other.pos == pos }) {
+		r.reports = append(r.reports, report{pos, message, byConfig})
+	}
+}
+
+// Report calls report for each fault. retriesOff says whether any package of the program has RetriesOff,
+// since a DB is seldom opened where its units are.
+func (r Result) Report(retriesOff bool, report func(pos token.Pos, message string)) {
+	for _, found := range r.reports {
+		if !found.byConfig || !retriesOff {
+			report(found.pos, found.message)
+		}
+	}
+}
+
+// Check finds the callbacks in files that let their Tx escape, accumulate state, or cannot be repeated.
+func Check(files []*ast.File, info *types.Info) Result {
+	var result Result
+	if !mentionsUow(info) {
+		return result
+	}
+	x := newIndex(files, info)
+	hooks := x.hooks(files)
+	units := x.units(files, hooks)
+	base := checker{index: x, result: &result, hooks: hooks, uses: x.uses(units)}
+	values := methodValues(files, info)
+	for _, file := range files {
+		checkWithin(file, base, values)
+	}
+	x.checkRepeats(units, &result)
+	result.RetriesOff = x.configTurnsRetriesOff(files)
+	return result
+}
+
+func mentionsUow(info *types.Info) bool {
+	for _, object := range info.Uses {
+		if pathOf(object) == library.UowPath || isTx(object.Type()) {
+			return true
+		}
+	}
+	return false
+}
+
 // checker checks one function that takes a *uow.Tx or a uow.Reader.
 type checker struct {
-	info   *types.Info
-	report func(pos token.Pos, message string)
+	*index
+	result *Result
+	hooks  map[ast.Node]bool
+	uses   map[ast.Node][]use
 	// attempt spans the declarations that each attempt makes anew.
 	attempt ast.Node
 	// shared is a method's receiver, if that outlives an attempt.
 	shared *types.Var
 	body   *ast.BlockStmt
-}
-
-// Check reports where a callback in files lets its Tx escape, or accumulates state.
-func Check(files []*ast.File, info *types.Info, report func(pos token.Pos, message string)) {
-	values := methodValues(files, info)
-	for _, file := range files {
-		checkWithin(file, checker{info: info, report: report}, values)
-	}
 }
 
 // checkWithin checks the outermost callbacks under root. One within another, as for a savepoint, is part of its attempt.
@@ -48,16 +102,17 @@ func checkWithin(root ast.Node, base checker, values map[*types.Func]bool) {
 		}
 		c.checkEscapes()
 		c.checkAccumulation()
-		for inner := range ast.Preorder(c.body) {
-			if call, ok := inner.(*ast.CallExpr); ok && c.hook(call) != "" {
-				checkWithin(call, base, values)
+		ast.Inspect(c.body, func(inner ast.Node) bool {
+			if c.hooks[inner] {
+				checkWithin(inner, base, values)
 			}
-		}
+			return !c.hooks[inner]
+		})
 		return false
 	})
 }
 
-func isTx(t types.Type) bool { return t != nil && library.Is(t, library.UowPath, "Tx") }
+func isTx(t types.Type) bool { return isUow(t, "Tx") }
 
 func isCallback(t types.Type) bool {
 	sig, ok := t.(*types.Signature)
@@ -65,7 +120,7 @@ func isCallback(t types.Type) bool {
 		return false
 	}
 	for param := range sig.Params().Variables() {
-		if isTx(param.Type()) || library.Is(param.Type(), library.UowPath, "Reader") {
+		if isUow(param.Type(), "Tx", "Reader") {
 			return true
 		}
 	}
@@ -117,14 +172,18 @@ func (c *checker) variable(expr ast.Expr) *types.Var {
 // outlives reports whether expr is part of a variable that outlives an attempt.
 func (c *checker) outlives(expr ast.Expr) bool {
 	v := c.variable(expr)
-	return v != nil && (v == c.shared || v.Pos() < c.attempt.Pos() || v.Pos() >= c.attempt.End())
+	return v != nil && (v == c.shared && !c.isCopy(expr) || !within(c.attempt, v.Pos()))
 }
 
-// hook returns the name of the Tx's method if call registers a hook, which runs once, after the unit.
-func (c *checker) hook(call *ast.CallExpr) string {
-	method, ok := ast.Unparen(call.Fun).(*ast.SelectorExpr)
-	if ok && isTx(c.info.TypeOf(method.X)) && (method.Sel.Name == "AfterCommit" || method.Sel.Name == "AfterRollback") {
-		return method.Sel.Name
+// isCopy reports whether expr is a struct, or a field of one, that is reached through no pointer, map or slice.
+func (c *checker) isCopy(expr ast.Expr) bool {
+	switch expr := ast.Unparen(expr).(type) {
+	case *ast.Ident:
+		_, ok := c.info.TypeOf(expr).Underlying().(*types.Struct)
+		return ok
+	case *ast.SelectorExpr:
+		_, pointer := c.info.TypeOf(expr).Underlying().(*types.Pointer)
+		return !pointer && c.isCopy(expr.X)
 	}
-	return ""
+	return false
 }

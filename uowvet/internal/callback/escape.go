@@ -5,6 +5,7 @@ import (
 	"go/token"
 	"go/types"
 	"slices"
+	"strings"
 
 	"github.com/pguow/pguow/uowvet/internal/ir"
 	"github.com/pguow/pguow/uowvet/internal/library"
@@ -19,7 +20,7 @@ type escapes struct {
 func (c *checker) checkEscapes() {
 	e := escapes{c, map[types.Object]bool{}}
 	escape := func(pos token.Pos, how string) {
-		c.report(pos, "the unit's Tx escapes "+how+", but it is valid only until the callback returns: use it inside the callback, and pass on data")
+		c.result.add(pos, "the unit's Tx escapes "+how+", but it is valid only until the callback returns: use it inside the callback, and pass on data", false)
 	}
 	ast.Inspect(c.body, func(node ast.Node) bool {
 		switch node := node.(type) {
@@ -28,7 +29,9 @@ func (c *checker) checkEscapes() {
 				switch {
 				case len(node.Lhs) != len(node.Rhs) || !e.leadsToTx(node.Rhs[i]):
 				case c.outlives(left):
-					escape(node.Pos(), "to "+types.ExprString(left))
+					if !e.takenBack(left, node) {
+						escape(node.Pos(), "to "+types.ExprString(left))
+					}
 				case c.variable(left) != nil:
 					e.bound[c.variable(left)] = true
 				}
@@ -38,7 +41,8 @@ func (c *checker) checkEscapes() {
 				escape(node.Pos(), "on the channel "+types.ExprString(node.Chan))
 			}
 		case *ast.GoStmt:
-			if e.mentionsTx(node.Call) && !e.waitsAfter(node.End()) {
+			// The arguments are evaluated before the goroutine starts.
+			if (e.leadsToTx(node.Call.Fun) || slices.ContainsFunc(node.Call.Args, e.leadsToTx)) && !e.waitsFor(node) {
 				escape(node.Pos(), "to a goroutine that nothing waits for")
 			}
 		case *ast.CallExpr:
@@ -47,7 +51,7 @@ func (c *checker) checkEscapes() {
 			}
 			return c.hook(node) == ""
 		case *ast.ReturnStmt:
-			if _, literal := c.attempt.(*ast.FuncLit); literal && len(node.Results) == 2 && e.returnsFromCallback(node) && e.leadsToTx(node.Results[0]) {
+			if e.givesResult() && len(node.Results) == 2 && e.returnsFromCallback(node) && e.leadsToTx(node.Results[0]) {
 				escape(node.Pos(), "as the unit's result")
 			}
 		}
@@ -69,8 +73,7 @@ func (e escapes) leadsToTx(expr ast.Expr) bool {
 	case *ast.CompositeLit:
 		return slices.ContainsFunc(expr.Elts, e.leadsToTx)
 	case *ast.SelectorExpr:
-		selection := e.info.Selections[expr]
-		return selection != nil && (selection.Kind() == types.MethodVal || wrapsHandle(selection.Type())) && e.leadsToTx(expr.X)
+		return e.reachesTx(expr) && e.leadsToTx(expr.X)
 	case *ast.CallExpr:
 		// append(list, tx), any(tx), tx.Pgx() and queries.New(tx) keep it. A query's result does not.
 		fun := e.info.Types[expr.Fun]
@@ -85,6 +88,54 @@ func (e escapes) isTx(name *ast.Ident) bool {
 	return ok && !v.IsField() && (isTx(v.Type()) || e.bound[v])
 }
 
+// reachesTx reports whether a field or method of something that keeps the Tx may use it. Attempt stays valid.
+func (e escapes) reachesTx(selector *ast.SelectorExpr) bool {
+	return e.reaches(selector, map[*ast.FuncDecl]bool{})
+}
+
+func (e escapes) reaches(selector *ast.SelectorExpr, seen map[*ast.FuncDecl]bool) bool {
+	selection := e.info.Selections[selector]
+	if selection == nil || selector.Sel.Name == "Attempt" {
+		return false
+	}
+	method, ok := selection.Obj().(*types.Func)
+	if !ok {
+		return wrapsHandle(selection.Type())
+	}
+	decl := e.funcs[method.Origin()]
+	if decl == nil || seen[decl] {
+		return decl == nil
+	}
+	seen[decl] = true
+	return contains(decl.Body, func(inner *ast.SelectorExpr) bool {
+		return e.named(inner.X) == method.Origin().Signature().Recv() && e.reaches(inner, seen)
+	})
+}
+
+// takenBack reports whether the callback clears target again, after the assignment or in a deferred call.
+func (e escapes) takenBack(target ast.Expr, assignment *ast.AssignStmt) bool {
+	clears := func(node ast.Node) bool {
+		switch node := node.(type) {
+		case *ast.AssignStmt:
+			return spell(node.Lhs[0]) == spell(target) && !e.leadsToTx(node.Rhs[0])
+		case *ast.CallExpr:
+			return types.ExprString(node.Fun) == "delete" && strings.HasPrefix(spell(target), spell(node.Args[0])+"[")
+		}
+		return false
+	}
+	return contains(e.body, func(node ast.Node) bool {
+		if _, deferred := node.(*ast.DeferStmt); deferred {
+			return contains(node, clears)
+		}
+		return node.Pos() > assignment.Pos() && clears(node)
+	})
+}
+
+// givesResult reports whether the function's result is a unit's. That of a constructor which takes a Tx is not.
+func (e escapes) givesResult() bool {
+	return slices.ContainsFunc(e.uses[e.attempt], func(u use) bool { return !u.nested })
+}
+
 // wrapsHandle reports whether t is a transaction's handle, or a struct with one for a field.
 func wrapsHandle(t types.Type) bool {
 	return slices.ContainsFunc([]ir.Class{ir.Tx, ir.Either}, func(class ir.Class) bool {
@@ -92,13 +143,15 @@ func wrapsHandle(t types.Type) bool {
 	})
 }
 
-// mentionsTx reports whether node uses a Tx that it does not declare itself. Attempt stays valid.
+// mentionsTx reports whether node uses a Tx that it does not declare itself.
 func (e escapes) mentionsTx(node ast.Node) bool {
 	found := false
 	ast.Inspect(node, func(inner ast.Node) bool {
 		switch inner := inner.(type) {
 		case *ast.SelectorExpr:
-			return inner.Sel.Name != "Attempt"
+			if name, ok := inner.X.(*ast.Ident); ok && e.isTx(name) {
+				return e.reachesTx(inner)
+			}
 		case *ast.Ident:
 			found = found || e.isTx(inner) && e.info.Uses[inner].Pos() < node.Pos()
 		}
@@ -107,7 +160,9 @@ func (e escapes) mentionsTx(node ast.Node) bool {
 	return found
 }
 
-func (e escapes) waitsAfter(pos token.Pos) bool {
+// waitsFor reports whether the callback waits after it starts a goroutine, or hands on a channel or pipe to wait on.
+func (e escapes) waitsFor(start *ast.GoStmt) bool {
+	pos := start.End()
 	for node := range ast.Preorder(e.body) {
 		switch node := node.(type) {
 		case *ast.UnaryExpr:
@@ -118,6 +173,10 @@ func (e escapes) waitsAfter(pos token.Pos) bool {
 			if _, ok := e.info.TypeOf(node.X).Underlying().(*types.Chan); ok && node.Pos() > pos {
 				return true
 			}
+		case *ast.CallExpr:
+			if node.Pos() > pos && slices.ContainsFunc(node.Args, e.isStream) {
+				return true
+			}
 		case *ast.SelectorExpr:
 			if node.Sel.Name == "Wait" {
 				return true
@@ -125,6 +184,12 @@ func (e escapes) waitsAfter(pos token.Pos) bool {
 		}
 	}
 	return false
+}
+
+func (e escapes) isStream(expr ast.Expr) bool {
+	t := e.info.TypeOf(expr)
+	_, channel := t.Underlying().(*types.Chan)
+	return !e.outlives(expr) && (channel || library.Is(t, "io", "PipeReader"))
 }
 
 func (e escapes) returnsFromCallback(statement *ast.ReturnStmt) bool {

@@ -1,0 +1,9 @@
+package uowvet
+
+import "testing"
+
+func TestConfigInAnotherPackageSwitchesRetriesOff(t *testing.T) {
+	t.Chdir("testdata/noretry")
+	compare(t, reportsOf(t, "./..."), "want")
+	compare(t, reportsOf(t, "./api"), "want", "alone")
+}

@@ -1,0 +1,3 @@
+module noretry.test
+
+go 1.26.0
