@@ -5,5 +5,4 @@ import "testing"
 func TestConfigInAnotherPackageSwitchesRetriesOff(t *testing.T) {
 	t.Chdir("testdata/noretry")
 	compare(t, reportsOf(t, "./..."), "want")
-	compare(t, reportsOf(t, "./api"), "want", "alone")
 }

@@ -14,8 +14,9 @@ var retryPath = path.Join(library.UowPath, "../retry")
 
 // unit is a call that runs a unit of work.
 type unit struct {
-	call                  *ast.CallExpr
-	runner, options, work ast.Expr
+	call          *ast.CallExpr
+	runner        types.Type
+	options, work ast.Expr
 	// decl holds the call, unless that stands in a package variable.
 	decl *ast.FuncDecl
 	// nested is set if the call runs in another unit, and so does not retry by itself.
@@ -51,10 +52,9 @@ func (x *index) units(files []*ast.File, hooks map[ast.Node]bool) []unit {
 					inCallback = !hooks[outer] && inCallback || isCallback(x.signature(outer))
 				}
 			}
-			runner := x.info.TypeOf(u.runner)
 			u.decl, _ = stack[1].(*ast.FuncDecl)
-			u.mayNest = !isUow(runner, "DB")
-			u.nested = isTx(runner) || u.mayNest && inCallback
+			u.mayNest = !isUow(u.runner, "DB")
+			u.nested = isTx(u.runner) || u.mayNest && inCallback
 			all = append(all, u)
 			return true
 		})
@@ -72,9 +72,9 @@ func (x *index) unitOf(node ast.Node) (unit, bool) {
 	case fn == nil:
 	case fn.Name() == "Do" && len(call.Args) == 3 && x.receiver(call) != nil && isUow(x.info.TypeOf(call.Args[1]), "Options"):
 		// The method may be of the project's own interface.
-		return unit{call: call, runner: x.receiver(call), options: call.Args[1], work: call.Args[2]}, x.funcs[fn] == nil
+		return unit{call: call, runner: fn.Signature().Recv().Type(), options: call.Args[1], work: call.Args[2]}, x.funcs[fn] == nil
 	case pathOf(fn) == library.UowPath && len(call.Args) == 4 && slices.Contains([]string{"Value", "Run", "Batches"}, fn.Name()):
-		return unit{call: call, runner: call.Args[1], options: call.Args[2], work: call.Args[3]}, true
+		return unit{call: call, runner: x.info.TypeOf(call.Args[1]), options: call.Args[2], work: call.Args[3]}, true
 	}
 	return unit{}, false
 }

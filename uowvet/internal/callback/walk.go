@@ -67,18 +67,15 @@ func (w *walker) walk(root ast.Node) {
 
 // block leaves out what the code itself keeps from running twice.
 func (w *walker) block(list []ast.Stmt) {
-	for i, statement := range list {
+	if len(w.helpers) == 0 { // a helper's caller may drop the error
+		list = w.withoutFinalFailure(list)
+	}
+	for _, statement := range list {
 		if branch, ok := statement.(*ast.IfStmt); ok && w.asksAttempt(branch.Cond) {
 			if lastReturn(branch.Body.List) != nil {
 				return
 			}
 			continue
-		}
-		// A branch that answers and then fails for good is not retried.
-		if last := lastReturn(list); i == len(list)-2 && last != nil && len(w.helpers) == 0 && w.failsForGood(last) {
-			if _, plain := statement.(*ast.ExprStmt); plain {
-				continue
-			}
 		}
 		w.walk(statement)
 	}
@@ -160,34 +157,5 @@ func (w *walker) rewinds(block *ast.BlockStmt) bool {
 			return node.Sel.Name == "Seek" && w.origin(node.X) == body
 		}
 		return false
-	})
-}
-
-// failsForGood reports whether statement returns an error of the project's own, which no policy retries.
-func (w *walker) failsForGood(statement *ast.ReturnStmt) bool {
-	if len(statement.Results) == 0 {
-		return false
-	}
-	last := statement.Results[len(statement.Results)-1]
-	if v := w.named(last); v != nil {
-		return isError(v.Type()) && v.Kind() == types.PackageVar && v.Name() != "ErrConflict"
-	}
-	call, ok := last.(*ast.CallExpr)
-	return ok && slices.Contains([]string{"errors", "fmt"}, pathOf(w.object(call.Fun))) &&
-		!slices.ContainsFunc(call.Args, func(arg ast.Expr) bool { return isError(w.info.TypeOf(arg)) })
-}
-
-func lastReturn(list []ast.Stmt) *ast.ReturnStmt {
-	if len(list) == 0 {
-		return nil
-	}
-	last, _ := list[len(list)-1].(*ast.ReturnStmt)
-	return last
-}
-
-// asksAttempt reports whether condition depends on the number of the attempt.
-func (x *index) asksAttempt(condition ast.Expr) bool {
-	return contains(condition, func(method *ast.SelectorExpr) bool {
-		return method.Sel.Name == "Attempt" && isTx(x.info.TypeOf(method.X))
 	})
 }

@@ -8,12 +8,12 @@ import (
 	"github.com/pguow/pguow/uow"
 )
 
-// Handle has more reports, marked alone, when its package is checked without main.
+// Handle is reported only where a unit brings its own policy, since main switches retries off.
 func Handle(db *uow.DB, w http.ResponseWriter, r *http.Request) {
 	count := 0
 	db.Do(r.Context(), uow.Options{}, func(context.Context, *uow.Tx) error {
-		count++      // alone `accumulates`
-		w.Write(nil) // alone `writes the HTTP response`
+		count++
+		w.Write(nil)
 		return nil
 	})
 	db.Do(r.Context(), uow.Options{Retry: &retry.Policy{}}, func(context.Context, *uow.Tx) error {

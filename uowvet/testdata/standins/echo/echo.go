@@ -1,4 +1,4 @@
-// Package echo stands in for the real one, with a few of its signatures.
+// Package echo has the shape of the parts of the framework that the fixtures use.
 package echo
 
 import "net/http"

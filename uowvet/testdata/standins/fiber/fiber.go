@@ -1,4 +1,4 @@
-// Package fiber stands in for the real one, with a few of its signatures.
+// Package fiber has the shape of the parts of the framework that the fixtures use.
 package fiber
 
 type Ctx struct{}

@@ -1,4 +1,4 @@
-// Package gin stands in for the real one, with a few of its signatures.
+// Package gin has the shape of the parts of the framework that the fixtures use.
 package gin
 
 import "net/http"
