@@ -126,7 +126,7 @@ func TestFixturesUnderGoVet(t *testing.T) {
 	}
 	compare(t, decode(t, regexp.MustCompile(`(?m)^#.*$`).ReplaceAll(output, nil)), "want")
 
-	if output, err := vet("./slow"); err == nil || !bytes.Contains(output, []byte("during a sleep")) {
+	if output, err := vet("./slow"); err == nil || !bytes.Contains(output, []byte("during a sleep")) || bytes.Contains(output, []byte("uowvet: ")) {
 		t.Errorf("with reports, go vet gave %v:\n%s", err, output)
 	}
 	if output, err := vet("-slow=false", "./slow"); err != nil {

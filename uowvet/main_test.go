@@ -71,7 +71,7 @@ func TestOutputAndExitCodes(t *testing.T) {
 		{"./frozen -json", exitUsage, `put -json before the packages`},
 		{"-h", exitClean, `Usage: uowvet`},
 	} {
-		code, _, stderr := uowvet(t, strings.Fields(test.args)...)
+		code, _, stderr := uowvet(t, strings.Fields("-summary=false "+test.args)...)
 		if code != test.code || !regexp.MustCompile(test.stderr).MatchString(stderr) {
 			t.Errorf("uowvet %s: exit code %d, want %d with %s:\n%s", test.args, code, test.code, test.stderr, stderr)
 		}
@@ -91,57 +91,6 @@ func TestEachCheckHasItsOwnSwitch(t *testing.T) {
 			t.Errorf("without %s: reports of %v, want %v", off, got, want)
 		}
 	}
-}
-
-func TestWrapperInAnotherModule(t *testing.T) {
-	module(t, map[string]string{
-		"go.mod":     "module app\n\ngo 1.26\n\nrequire kit.test/db v1.0.0\n\nreplace kit.test/db => ./kit\n",
-		"kit/go.mod": "module kit.test/db\n\ngo 1.26\n",
-		"kit/db.go": frozen + `
-type DB struct{ pool *sql.DB }
-
-func (db *DB) Ping() { db.pool.Ping() }
-
-func (db *DB) Atomically(fn func()) {
-	tx, _ := db.pool.Begin()
-	fn()
-	tx.Commit()
-}`,
-		"a.go": `package app
-
-import kit "kit.test/db"
-
-func F(db *kit.DB) {
-	kit.F(nil)
-	db.Atomically(func() {
-		db.Ping() // want ` + "`freeze it: app.DB.Ping; run`" + `
-	})
-}`,
-	})
-	compare(t, reportsOf(t, "."), "want")
-}
-
-func TestRiverInsertOutsideTheTransaction(t *testing.T) {
-	module(t, map[string]string{
-		"go.mod":       "module app\n\ngo 1.26\n\nrequire github.com/riverqueue/river v0.1.0\n\nreplace github.com/riverqueue/river => ./river\n",
-		"river/go.mod": "module github.com/riverqueue/river\n\ngo 1.26\n",
-		"river/a.go":   "package river\n\ntype Client[TTx any] struct{}\n\nfunc (*Client[TTx]) Insert() {}\n\nfunc (*Client[TTx]) InsertTx(TTx) {}\n",
-		"a.go": `package app
-
-import (
-	"database/sql"
-
-	"github.com/riverqueue/river"
-)
-
-func F(db *sql.DB, jobs *river.Client[*sql.Tx]) {
-	tx, _ := db.Begin()
-	jobs.InsertTx(tx)
-	jobs.Insert() // want ` + "`river.Client.Insert`" + `
-	tx.Commit()
-}`,
-	})
-	compare(t, reportsOf(t, "."), "want")
 }
 
 // Each of the functions calls the next one three times, so there are 3^100 paths to the pool.

@@ -1,0 +1,3 @@
+module kit.test/props
+
+go 1.26.0

@@ -1,0 +1,16 @@
+// Package props is a container. It imports no database library, so it is not read.
+package props
+
+type Map map[string]any
+
+func With(m Map, key string, value any) Map {
+	copied := Map{key: value}
+	for k, v := range m {
+		if k != key {
+			copied[k] = v
+		}
+	}
+	return copied
+}
+
+func Get(m Map, key string) any { return m[key] }

@@ -1,0 +1,3 @@
+module kit.test/query
+
+go 1.26.0
