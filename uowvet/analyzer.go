@@ -18,7 +18,7 @@ import (
 )
 
 // Analyzer checks one package at a time, following calls into the packages that it imports.
-// Its flags pool, slow and callback switch the checks.
+// Its flags pool, slow and callback switch the checks, and unlikely adds less certain reports.
 var Analyzer = &analysis.Analyzer{
 	Name:      "uowvet",
 	Doc:       doc,
@@ -26,7 +26,10 @@ var Analyzer = &analysis.Analyzer{
 	FactTypes: []analysis.Fact{new(code)},
 }
 
-var enabled = map[string]*bool{}
+var (
+	enabled        = map[string]*bool{}
+	reportUnlikely *bool
+)
 
 // The checks, by the name of their flag, which is also the category of their reports.
 const (
@@ -38,7 +41,8 @@ const (
 func init() {
 	enabled[checkPool] = Analyzer.Flags.Bool(checkPool, true, "report use of the pool, or a second transaction, in a transaction")
 	enabled[checkSlow] = Analyzer.Flags.Bool(checkSlow, true, "report slow outside work in a transaction")
-	enabled[checkCallback] = Analyzer.Flags.Bool(checkCallback, true, "report a Tx that escapes a unit's callback, and state that accumulates there")
+	enabled[checkCallback] = Analyzer.Flags.Bool(checkCallback, true, "report a unit's callback that leaks its Tx, or that a retry cannot repeat")
+	reportUnlikely = Analyzer.Flags.Bool("unlikely", false, "also report faults that only a few entries of a large map of implementations have")
 }
 
 // code has the lowered form of a package and of all that it imports, since a

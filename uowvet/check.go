@@ -29,7 +29,8 @@ type subject struct {
 	code        *ir.Package
 	callbacks   callback.Result
 	ignored     map[line]bool
-	silenced    int
+	silenced    int // by a directive
+	withheld    int // as unlikely
 	diagnostics []analysis.Diagnostic
 }
 
@@ -59,7 +60,11 @@ func check(subjects []*subject, others []*ir.Package) trace.Result {
 	for _, finding := range result.Findings {
 		category, message := describe(finding)
 		site := finding.Chain[0]
-		byPath[site.Func.Package].report(category, site.At.Pos(), message)
+		if s := byPath[site.Func.Package]; !finding.Unlikely || *reportUnlikely {
+			s.report(category, site.At.Pos(), message)
+		} else if *enabled[category] && !s.ignored[s.lineOf(site.At.Pos())] {
+			s.withheld++
+		}
 	}
 	retriesOff := slices.ContainsFunc(subjects, func(s *subject) bool { return s.callbacks.RetriesOff })
 	for _, s := range subjects {

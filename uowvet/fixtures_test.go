@@ -3,6 +3,7 @@ package uowvet
 import (
 	"bytes"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -15,9 +16,9 @@ import (
 )
 
 // A fixture marks each line that must be reported with a comment: want `pattern`.
-// With alone in place of want, only the whole program shows it.
+// With alone in place of want, only the whole program shows it, and with unlikely, only that flag.
 var (
-	expectation = regexp.MustCompile("(?://|/\\*) (want|alone)((?: `[^`]*`)+)")
+	expectation = regexp.MustCompile("(?://|/\\*) (want|alone|unlikely)((?: `[^`]*`)+)")
 	pattern     = regexp.MustCompile("`([^`]*)`")
 )
 
@@ -47,9 +48,7 @@ func decode(t *testing.T, output []byte) []report {
 func uowvet(t *testing.T, args ...string) (code int, stdout, stderr string) {
 	t.Helper()
 	defer func() {
-		for _, on := range enabled {
-			*on = true
-		}
+		Analyzer.Flags.VisitAll(func(f *flag.Flag) { _ = f.Value.Set(f.DefValue) })
 	}()
 	var out, errs strings.Builder
 	code = command(args, &out, &errs)
@@ -108,6 +107,14 @@ func compare(t *testing.T, reports []report, markers ...string) {
 func TestFixturesAsOneProgram(t *testing.T) {
 	t.Chdir(fixtures)
 	compare(t, reportsOf(t, "./..."), "want", "alone")
+}
+
+func TestUnlikelyReportsAreCountedAndShownOnRequest(t *testing.T) {
+	t.Chdir(fixtures + "/registry")
+	compare(t, reportsOf(t, "-unlikely", "."), "want", "unlikely")
+	if _, _, stderr := uowvet(t, "."); !strings.Contains(stderr, "; 1 more depend on a map's key") {
+		t.Errorf("the summary does not count it:\n%s", stderr)
+	}
 }
 
 func TestFixturesUnderGoVet(t *testing.T) {

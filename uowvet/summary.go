@@ -69,10 +69,11 @@ func transactionLines(result trace.Result) []string {
 }
 
 func reportLine(program []*loaded) string {
-	total, silenced, byCheck := 0, 0, map[string]int{}
+	total, silenced, withheld, byCheck := 0, 0, 0, map[string]int{}
 	for _, pkg := range program {
 		if pkg.subject != nil {
 			total, silenced = total+len(pkg.subject.diagnostics), silenced+pkg.subject.silenced
+			withheld += pkg.subject.withheld
 			for _, diagnostic := range pkg.subject.diagnostics {
 				byCheck[diagnostic.Category]++
 			}
@@ -92,6 +93,9 @@ func reportLine(program []*loaded) string {
 	line := count(total, "report") + ": " + strings.Join(parts, ", ")
 	if silenced > 0 {
 		line += fmt.Sprintf("; %d more silenced by %s", silenced, directive)
+	}
+	if withheld > 0 {
+		line += fmt.Sprintf("; %d more depend on a map's key, and -unlikely shows them", withheld)
 	}
 	return line
 }

@@ -125,6 +125,9 @@ func (r *run) invoke(callee *ir.Callee, args []value) []value {
 	if handles != nil || alternatives == nil {
 		alternatives = append(alternatives, alternative{call: func() []value { return r.library(callee, append([]value{handles}, args[1:]...)) }})
 	}
+	if len(alternatives) >= minRegistry && len(r.state.open) > 0 && slices.ContainsFunc(receivers, (*object).isMapEntry) {
+		return r.pick(alternatives)
+	}
 	return r.fork(alternatives)
 }
 

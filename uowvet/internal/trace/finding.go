@@ -32,12 +32,16 @@ type Finding struct {
 	// Began is the line that began the transaction, unless it was assumed from Param, a parameter of Began.Func.
 	Began wiring.Step
 	Param string
+	// Unlikely is set if the fault needs one of a few keys of a registry.
+	Unlikely bool
 
 	// mistake is the last line of Chain that had the transaction at hand. Each needs a fix of its own.
 	mistake wiring.Step
 	// conditional is set if the transaction began only on an assumption about what the trace was given.
 	conditional bool
 }
+
+func (f *Finding) isSlow() bool { return f.Kind == SlowWork }
 
 // lastOwn gives the last of the project's lines in the chain.
 func (f *Finding) lastOwn() wiring.Step {
@@ -62,8 +66,8 @@ const maxFaults = 3
 // distinct keeps one finding for each fault.
 func distinct(findings []Finding) []Finding {
 	type key struct {
-		at   token.Pos // the calls of a chain such as db.Prepare(…).Exec() all start at one place
-		slow bool
+		at             token.Pos // the calls of a chain such as db.Prepare(…).Exec() all start at one place
+		slow, unlikely bool
 	}
 	// A sleep is often only the back-off of the real work.
 	rank := func(f Finding) int {
@@ -76,7 +80,7 @@ func distinct(findings []Finding) []Finding {
 	var keys []key
 	byCall := map[key][]Finding{}
 	for _, f := range findings {
-		k := key{f.Chain[0].At.Pos(), f.Kind == SlowWork}
+		k := key{f.Chain[0].At.Pos(), f.isSlow(), f.Unlikely}
 		if byCall[k] == nil {
 			keys = append(keys, k)
 		}

@@ -22,12 +22,12 @@ func (r *run) passHidden(callee *ir.Callee, args, results []value) []value {
 	var handle value
 	if at := r.top.at; at.Hides > 0 && at.Call == callee {
 		handle = args[at.Hides-1]
-	} else {
+	} else if !r.carry(args[1:]...) { // or the transaction may have taken the hidden handle's place
 		for _, o := range r.unwrap(args[0]) {
 			switch {
 			case o.hides():
 				handle = handle.join(o.inner)
-			case callee.Results[0] == ir.ResultAny && r.isForeignBuilder(o) && !r.carry(args...):
+			case callee.Results[0] == ir.ResultAny && r.isForeignBuilder(o) && !r.carry(args[0]):
 				handle = handle.join(value{o})
 			default:
 				return results
@@ -43,7 +43,7 @@ func (r *run) passHidden(callee *ir.Callee, args, results []value) []value {
 // isForeignBuilder reports whether o may be a builder of the module that is being traced, which
 // was given its handle before the trace began. It stands for that handle.
 func (r *run) isForeignBuilder(o *object) bool {
-	return o.kind == kindOutside && r.top.fn.Foreign && strings.HasPrefix(strings.TrimPrefix(o.typ, "*"), r.top.fn.Package+".")
+	return o.kind == kindOutside && o.isGiven() && r.top.fn.Foreign && strings.HasPrefix(strings.TrimPrefix(o.typ, "*"), r.top.fn.Package+".")
 }
 
 // reveal gives the handles that v hides, and the rest of it as it is.
