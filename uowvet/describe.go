@@ -3,14 +3,17 @@ package uowvet
 import (
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/pguow/pguow/uowvet/internal/trace"
 	"github.com/pguow/pguow/uowvet/internal/wiring"
 )
 
-// maxNamed bounds the names in a list.
-const maxNamed = 3
+const (
+	maxNamed = 3 // names in a list
+	chainEnd = 6 // calls that are shown at each end of a long chain
+)
 
 // describe words a finding: what is wrong, the calls that lead there, the fix, and which transaction is meant.
 func describe(finding trace.Finding) (category, message string) {
@@ -52,6 +55,9 @@ func chain(finding trace.Finding) string {
 	}
 	if !foreign {
 		calls = append(calls, finding.Last)
+	}
+	if hidden := len(calls) - 2*chainEnd; hidden > 1 {
+		calls = slices.Replace(calls, chainEnd, chainEnd+hidden, fmt.Sprintf("%d more calls", hidden))
 	}
 	return strings.Join(calls, " -> ")
 }

@@ -96,7 +96,7 @@ func TestEachCheckHasItsOwnSwitch(t *testing.T) {
 // Each of the functions calls the next one three times, so there are 3^100 paths to the pool.
 func TestDeepAndWideCalls(t *testing.T) {
 	var source strings.Builder
-	source.WriteString(strings.Replace(frozen, "db.Ping()", "f0(db) // want `f0 .* -> app.f100 .* -> sql.DB.Ping`\n\tdb.Ping() // want `pool`", 1))
+	source.WriteString(strings.Replace(frozen, "db.Ping()", "f0(db) // want `f0 .* -> 90 more calls -> .* -> app.f100 .* -> sql.DB.Ping`\n\tdb.Ping() // want `pool`", 1))
 	for i := range 100 {
 		fmt.Fprintf(&source, "func f%d(db *sql.DB) { %s }\n", i, strings.Repeat(fmt.Sprintf("f%d(db); ", i+1), 3))
 	}

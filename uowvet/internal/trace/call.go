@@ -34,7 +34,7 @@ func (r *run) followEach(fn *ir.Func, args []value, callee *ir.Callee) []value {
 		return r.follow(fn, nil, args, callee)
 	}
 	var alternatives []alternative
-	for _, o := range args[0] {
+	for _, o := range r.preferTx(args[0]) {
 		alternatives = append(alternatives, alternative{call: func() []value {
 			return r.follow(fn, nil, append([]value{{o}}, args[1:]...), callee)
 		}})
@@ -159,6 +159,7 @@ func (r *run) follow(fn *ir.Func, via *object, args []value, callee *ir.Callee) 
 	r.sight(f, args)
 	f.given = len(r.state.open) > 0 &&
 		r.reach(func(o *object) bool { return o.kind == kindUnit || o.kind == kindTx && r.state.isOpen(o.tx) }, inputs...)
+	f.onTx = fn.Foreign && (r.top.onTx || f.given && r.carryOutsideContexts(fn, args))
 	if f.recursions() >= 2 || !r.worthFollowing(f, inputs) {
 		return r.skip(callee, inputs)
 	}
@@ -179,6 +180,15 @@ func (r *run) follow(fn *ir.Func, via *object, args []value, callee *ir.Callee) 
 		r.costly[key] = true
 	}
 	return results
+}
+
+func (r *run) carryOutsideContexts(fn *ir.Func, args []value) bool {
+	for i, param := range fn.Params[:min(len(args), len(fn.Params))] {
+		if param.Type != "context.Context" && r.carry(args[i]) {
+			return true
+		}
+	}
+	return false
 }
 
 func (f *frame) recursions() int {

@@ -50,6 +50,8 @@ type frame struct {
 	spawned  []pending
 	returned bool
 	given    bool // the open transaction is among its arguments
+	// onTx is set in another module's code that was asked to work on the open transaction.
+	onTx bool
 }
 
 // pending is a call that was deferred, or started on another goroutine.

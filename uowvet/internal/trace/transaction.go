@@ -160,7 +160,11 @@ func (r *run) outsideIsPool(o *object) bool {
 }
 
 // use reports a request for a connection, if an open transaction holds one of the same pool.
+// An ORM that was given the transaction is taken to use it: it chooses by state that is not followed.
 func (r *run) use(kind Kind, callee *ir.Callee, handle, pools value) {
+	if r.top.onTx {
+		return
+	}
 	for _, tx := range slices.Backward(r.state.open) {
 		sameDriver := tx.driver == callee.Driver || tx.driver == ir.AnyDriver || callee.Driver == ir.AnyDriver
 		for _, held := range tx.pools {

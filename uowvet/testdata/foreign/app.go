@@ -20,3 +20,11 @@ func BackOff(db *sql.DB) {
 	time.Sleep(time.Second) // want `a sleep`
 	tx.Commit()
 }
+
+func Sessions(db *sql.DB) {
+	session := query.NewSession(db)
+	session.Begin()
+	session.Save()
+	query.NewSession(db).Save() // want `freeze it: query.Session.Save; run`
+	session.Commit()
+}

@@ -34,3 +34,27 @@ func Insist(runner Runner, text string) error {
 		time.Sleep(time.Millisecond)
 	}
 }
+
+// Session picks its handle by a number, and numbers are not followed.
+type Session struct {
+	db    *sql.DB
+	tx    *sql.Tx
+	depth int
+}
+
+func NewSession(db *sql.DB) *Session { return &Session{db: db} }
+
+func (s *Session) Begin() {
+	s.tx, _ = s.db.Begin()
+	s.depth++
+}
+
+func (s *Session) Commit() error { return s.tx.Commit() }
+
+func (s *Session) Save() {
+	if s.depth == 0 {
+		s.db.Exec("UPDATE")
+		return
+	}
+	s.tx.Exec("UPDATE")
+}
