@@ -14,12 +14,12 @@ type Package struct {
 	// Methods has the method set of each named type, by type and method name.
 	Methods map[string]map[string]Method
 	// Interfaces has, for each interface that is called here, its methods' signatures.
-	Interfaces map[string]map[string]string
+	Interfaces map[string]map[string][]string
 }
 
 // Method says how to call a method, which may be promoted from an embedded field.
 type Method struct {
-	Signature string // empty if it is generic
+	Signature []string // its parameters' types, then its results'; nil if it is generic
 	Embedded  []Field
 	Callee    Callee
 }
@@ -142,6 +142,14 @@ type Callee struct {
 	Runs      bool // by its name, it runs a statement
 	Results   []Result
 	Effect
+	Instance
+}
+
+// Instance describes the receiver of a call, if its type is generic.
+type Instance struct {
+	TypeArgs []string // nil if any is a type parameter of the caller, and then Inherits is set
+	Inherits bool
+	Bound    []int // where the method's signature has a type parameter
 }
 
 // Result is the sort of a call's result.

@@ -48,6 +48,9 @@ func (b *builder) call(op ir.Op, instr ssa.CallInstruction) {
 		callee = b.callee(fn, call.Value.Type())
 	default:
 		callee, args = b.callee(fn, receiver(fn)), call.Args
+		if callee.Inherits { // fn is the generic declaration, so only the argument has the instance
+			callee = b.callee(fn, args[0].Type())
+		}
 		if callee.Role == ir.NoRole && library.Inert(fn) {
 			return
 		}

@@ -32,7 +32,7 @@ func Package(fset *token.FileSet, pkg *types.Package, files []*ast.File, info *t
 		out: &ir.Package{
 			Path:       pkg.Path(),
 			Methods:    map[string]map[string]ir.Method{},
-			Interfaces: map[string]map[string]string{},
+			Interfaces: map[string]map[string][]string{},
 		},
 		seen:    map[*ssa.Function]bool{},
 		starts:  map[token.Pos]token.Pos{},

@@ -2,6 +2,8 @@ package lower
 
 import (
 	"go/types"
+	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/tools/go/ssa"
@@ -63,19 +65,52 @@ func fieldOf(t types.Type, index int) ir.Field {
 }
 
 // signature spells out fn's types, without the names of its parameters.
-func signature(fn *types.Func) string {
-	var text strings.Builder
+func signature(fn *types.Func) []string {
+	var names []string
+	for _, t := range typesOf(fn) {
+		names = append(names, spell(t))
+	}
+	return append(names, strconv.Itoa(fn.Signature().Params().Len()))
+}
+
+func typesOf(fn *types.Func) []types.Type {
+	var all []types.Type
 	for _, list := range []*types.Tuple{fn.Signature().Params(), fn.Signature().Results()} {
 		for v := range list.Variables() {
-			if _, ok := v.Type().Underlying().(*types.Signature); ok {
-				text.WriteString("func,")
-			} else {
-				text.WriteString(strings.ReplaceAll(typeName(v.Type()), "interface{}", "any") + ",")
-			}
+			all = append(all, v.Type())
 		}
-		text.WriteByte(';')
 	}
-	return text.String()
+	return all
+}
+
+func spell(t types.Type) string {
+	if _, ok := t.Underlying().(*types.Signature); ok {
+		return "func"
+	}
+	return strings.ReplaceAll(typeName(t), "interface{}", "any")
+}
+
+func instanceOf(fn *types.Func, recv types.Type) ir.Instance {
+	var instance ir.Instance
+	if types.IsInterface(recv) {
+		recv = receiver(fn) // the instance that recv embeds, or is defined as
+	}
+	named := library.Named(recv)
+	if named == nil || named.TypeArgs().Len() == 0 {
+		return instance
+	}
+	for i, t := range typesOf(fn.Origin()) {
+		if isTypeParam(t) {
+			instance.Bound = append(instance.Bound, i)
+		}
+	}
+	args := slices.Collect(named.TypeArgs().Types())
+	if instance.Inherits = slices.ContainsFunc(args, isTypeParam); !instance.Inherits {
+		for _, t := range args {
+			instance.TypeArgs = append(instance.TypeArgs, spell(t))
+		}
+	}
+	return instance
 }
 
 func results(sig *types.Signature) []ir.Result {
@@ -119,6 +154,9 @@ func (l *lowerer) callee(fn *types.Func, recv types.Type) *ir.Callee {
 		Effect:  library.EffectOf(fn, recv),
 	}
 	l.callees[key] = callee
+	if recv != nil {
+		callee.Instance = instanceOf(fn, recv)
+	}
 	if recv == nil || !types.IsInterface(recv) {
 		callee.Func = fn.Origin().FullName()
 		return callee
@@ -130,9 +168,9 @@ func (l *lowerer) callee(fn *types.Func, recv types.Type) *ir.Callee {
 	}
 	if l.out.Interfaces[callee.Interface] == nil {
 		generic := isTypeParam(recv) || named != nil && named.TypeParams().Len() > 0
-		methods := map[string]string{}
+		methods := map[string][]string{}
 		for method := range recv.Underlying().(*types.Interface).Methods() {
-			methods[method.Name()] = ""
+			methods[method.Name()] = nil
 			if !generic {
 				methods[method.Name()] = signature(method)
 			}

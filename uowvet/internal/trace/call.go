@@ -84,7 +84,7 @@ func (r *run) invoke(callee *ir.Callee, args []value) []value {
 	begins := false
 	dispatch := func(typ string, recv value, subject *object) bool {
 		method, ok := r.program.Method(typ, callee.Method)
-		if ok {
+		if ok = ok && (subject == nil || r.fits(method, callee)); ok {
 			begins = begins || r.program.Begins[r.program.Funcs[method.Callee.Func]]
 			alternatives = append(alternatives, alternative{
 				subject: subject,
@@ -159,7 +159,7 @@ func (r *run) follow(fn *ir.Func, via *object, args []value, callee *ir.Callee) 
 	r.sight(f, args)
 	f.given = len(r.state.open) > 0 &&
 		r.reach(func(o *object) bool { return o.kind == kindUnit || o.kind == kindTx && r.state.isOpen(o.tx) }, inputs...)
-	f.onTx = fn.Foreign && (r.top.onTx || f.given && r.carryOutsideContexts(fn, args))
+	f.onTx = fn.Foreign && len(r.state.open) > 0 && (r.top.onTx || r.mayBeGivenTx(fn, args))
 	if f.recursions() >= 2 || !r.worthFollowing(f, inputs) {
 		return r.skip(callee, inputs)
 	}
@@ -182,9 +182,11 @@ func (r *run) follow(fn *ir.Func, via *object, args []value, callee *ir.Callee) 
 	return results
 }
 
-func (r *run) carryOutsideContexts(fn *ir.Func, args []value) bool {
+// mayBeGivenTx reports whether the transaction is in an argument other than a context, or may be
+// in the first: that is unknown if it came from a call that had the transaction and was passed over.
+func (r *run) mayBeGivenTx(fn *ir.Func, args []value) bool {
 	for i, param := range fn.Params[:min(len(args), len(fn.Params))] {
-		if param.Type != "context.Context" && r.carry(args[i]) {
+		if param.Type != "context.Context" && (r.carry(args[i]) || i == 0 && param.Struct != "" && slices.Contains(args[i], unknown[0])) {
 			return true
 		}
 	}

@@ -26,7 +26,7 @@ type Program struct {
 
 	packages     map[string]bool
 	methods      map[string]map[string]ir.Method
-	interfaces   map[string]map[string]string
+	interfaces   map[string]map[string][]string
 	types        []string
 	implementers map[string][]string
 	flow         *flow
@@ -47,7 +47,7 @@ func Link(packages []*ir.Package) *Program {
 		Uses:         map[*ir.Func][]Step{},
 		packages:     map[string]bool{},
 		methods:      map[string]map[string]ir.Method{},
-		interfaces:   map[string]map[string]string{},
+		interfaces:   map[string]map[string][]string{},
 		implementers: map[string][]string{},
 	}
 	var funcs []*ir.Func
@@ -115,7 +115,7 @@ func (p *Program) implements(typ, iface string) bool {
 	}
 	for name, signature := range p.interfaces[iface] {
 		method, ok := methods[name]
-		if !ok || signature != "" && method.Signature != "" && signature != method.Signature {
+		if !ok || len(signature) > 0 && len(method.Signature) > 0 && !slices.Equal(signature, method.Signature) {
 			return false
 		}
 	}
