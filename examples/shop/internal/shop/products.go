@@ -30,8 +30,10 @@ func (s *Service) EditProduct(ctx context.Context, r uow.Runner, edit store.Prod
 	}
 	stored, err := uow.Value(ctx, r, uow.Options{Name: "edit_product"}, func(ctx context.Context, tx *uow.Tx) (store.Product, error) {
 		// A crash loses this hook, and the cache with it.
-		tx.AfterCommit(func(context.Context) error {
-			s.cache.Remove(edit.ID)
+		tx.AfterEnd(func(_ context.Context, outcome error) error {
+			if outcome == nil || errors.Is(outcome, uow.ErrCommitUnknown) {
+				s.cache.Remove(edit.ID)
+			}
 			return nil
 		})
 		return products.Update(ctx, tx, edit)
