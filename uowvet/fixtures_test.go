@@ -3,7 +3,6 @@ package uowvet
 import (
 	"bytes"
 	"encoding/json"
-	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -42,17 +41,6 @@ func decode(t *testing.T, output []byte) []report {
 		}
 	}
 	return reports
-}
-
-// uowvet runs the command in this process, in the current directory.
-func uowvet(t *testing.T, args ...string) (code int, stdout, stderr string) {
-	t.Helper()
-	defer func() {
-		Analyzer.Flags.VisitAll(func(f *flag.Flag) { _ = f.Value.Set(f.DefValue) })
-	}()
-	var out, errs strings.Builder
-	code = command(args, &out, &errs)
-	return code, out.String(), errs.String()
 }
 
 func reportsOf(t *testing.T, args ...string) []report {
@@ -106,7 +94,12 @@ func compare(t *testing.T, reports []report, markers ...string) {
 
 func TestFixturesAsOneProgram(t *testing.T) {
 	t.Chdir(fixtures)
-	compare(t, reportsOf(t, "./..."), "want", "alone")
+	// This one runs in the test's process, so that the race detector sees the loader.
+	var stdout, stderr bytes.Buffer
+	if code := command([]string{"-json", "./..."}, &stdout, &stderr); code != exitClean {
+		t.Fatalf("exit code %d:\n%s", code, &stderr)
+	}
+	compare(t, decode(t, stdout.Bytes()), "want", "alone")
 }
 
 func TestUnlikelyReportsAreCountedAndShownOnRequest(t *testing.T) {
@@ -118,13 +111,9 @@ func TestUnlikelyReportsAreCountedAndShownOnRequest(t *testing.T) {
 }
 
 func TestFixturesUnderGoVet(t *testing.T) {
-	tool := filepath.Join(t.TempDir(), "uowvet.exe")
-	if output, err := exec.Command("go", "build", "-o", tool, "../cmd/uowvet").CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
 	t.Chdir(fixtures)
 	vet := func(args ...string) ([]byte, error) {
-		return exec.Command("go", append([]string{"vet", "-vettool=" + tool}, args...)...).CombinedOutput()
+		return exec.Command("go", slices.Concat([]string{"vet", "-vettool=" + tool, raceFlag()}, args)...).CombinedOutput()
 	}
 
 	output, err := vet("-json", "./...")
