@@ -60,6 +60,7 @@ type reader struct {
 	used    bool
 	server  inquiry.Server // of the latest statement
 	demoted error          // what it has read is not the primary's
+	lost    error          // a statement lost its connection, so its rows may have been nonsense
 }
 
 func (r *reader) run(ctx context.Context) (err error) {
@@ -69,14 +70,16 @@ func (r *reader) run(ctx context.Context) (err error) {
 		r.done.Store(true)
 		r.turn.CloseCursor()
 		r.unit.giveBack(ctx, &r.lease)
+		if err != nil {
+			r.unit.last.callersOwn, err = outcome.Weigh(err, r.lost, nil)
+		}
 		if r.demoted != nil && !errors.Is(err, r.demoted) { // whatever Read has made of it
 			r.unit.last.callersOwn, err = false, r.demoted
 		}
 	}()
 	r.ctx = ambient.Context{Context: ctx, Router: &r.unit.db.router, Handle: r}
-	err = r.unit.job.read(&r.ctx, querier.Querier{Handle: r})
-	r.unit.last.callersOwn = err != nil
-	return err
+	r.unit.last.callersOwn = false
+	return r.unit.job.read(&r.ctx, querier.Querier{Handle: r})
 }
 
 func (r *reader) Turn() *querier.Turn { return &r.turn }
@@ -128,7 +131,9 @@ func (r *reader) Ready(ctx context.Context, s querier.Statement) (_ *wire.Conn, 
 
 func (r *reader) Settle(ctx context.Context, err error, _ bool) error {
 	r.lease.Finished(ctx)
-	err = outcome.Cause(err, ctx.Err(), r.lease.Status())
+	if err = outcome.Cause(err, ctx.Err(), r.lease.Status()); errors.Is(err, failure.ErrLost) {
+		r.lost = err
+	}
 	if u := r.unit; !u.options.ReadOnly && r.from.Pgx == u.db.main.Pgx {
 		if demoted := r.lease.CheckPrimary(outcome.Session(r.server), err); demoted != nil {
 			r.demoted, err = demoted, demoted

@@ -129,6 +129,52 @@ func TestCutInsideTheAnswerToManyLocksBehindAPooler(t *testing.T) {
 	}
 }
 
+// The nonsense can fall inside a value. Read then fails on that, before it hears of the lost connection.
+func TestCutInsideARowOfReadBehindAPooler(t *testing.T) {
+	t.Parallel()
+	const digits = "1000000000000000001"
+	var wire tap
+	r := newRig(t, setup{route: everyLink[0], pool: wire.install})
+	var end int // of Read's answer
+	reading := func(name string, read func(context.Context, uow.Reader) (int64, error)) way {
+		return way{name: name, write: func(ctx context.Context, db *uow.DB, o *outcome) error {
+			_, err := uow.Run(ctx, db, locked, uow.Work[int64, any]{
+				Read: func(ctx context.Context, q uow.Reader) (int64, error) {
+					defer func() { end = int(wire.received.Load()) }()
+					return read(ctx, q)
+				},
+				Write: func(_ context.Context, tx *uow.Tx, id int64) (any, error) {
+					tx.Queue(incrementSQL, id)
+					return nil, o.called(tx, nil)
+				},
+			})
+			return err
+		}}
+	}
+	scanned := reading("scanned", func(ctx context.Context, q uow.Reader) (int64, error) {
+		n, err := uow.Get[int64](ctx, q, `SELECT `+digits)
+		return n % 10, err
+	})
+	checked := reading("checked", func(ctx context.Context, q uow.Reader) (int64, error) {
+		rows, _ := q.Query(ctx, `SELECT `+digits+`::text`)
+		for rows.Next() {
+			if string(rows.RawValues()[0]) != digits {
+				return 0, errors.New("no such counter")
+			}
+		}
+		return 1, rows.Err()
+	})
+	r.each("", []way{scanned, checked}, func(w way) {
+		wire.received.Store(0)
+		r.wantCommitted(r.write(r.Context(), w))
+		for at, end := end-60, end; at < end; at += 3 {
+			r.proxy.CutAfter(false, at)
+			r.wantCommitted(r.write(r.Context(), w))
+			r.warm(w)
+		}
+	})
+}
+
 // warm leaves the pool with a live connection that has run w.
 func (r *rig) warm(w way) {
 	r.Helper()
