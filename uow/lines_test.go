@@ -251,6 +251,24 @@ func TestAUnitWithNoSeatGetsItsOwnLockTimeoutBack(t *testing.T) {
 	f.wantNotes("77s")
 }
 
+// The server reports a lock timeout as a user's cancel if it fires just as the lock is granted.
+func TestAShortWaitThatEndsAsACancelGoesBackInLine(t *testing.T) {
+	f := newFixture(t, 4, untimed)
+	kit.Exec(t, f.outside, `CREATE SEQUENCE calls;
+		CREATE FUNCTION at_first(statement text) RETURNS bool LANGUAGE plpgsql AS $$
+		BEGIN IF nextval('calls') = 1 THEN EXECUTE statement; PERFORM pg_sleep(60); END IF; RETURN true; END $$`)
+	once := func(statement string, settings map[string]string) error {
+		kit.Exec(t, f.outside, `ALTER SEQUENCE calls RESTART`)
+		lock := accounts.Where(`at_first('` + statement + `')`).ForUpdate(20)
+		return f.Do(t.Context(), uow.Options{Locks: lockorder.Set{lock}, Settings: settings}, noop)
+	}
+	const cancel = `SELECT pg_cancel_backend(pg_backend_pid())`
+	kit.Code(t, once(cancel, nil), "57014") // with a seat, it had no short wait
+	f.stickAllSeats()
+	kit.Says(t, once(`SELECT 1`, map[string]string{"statement_timeout": "200ms"}), "statement timeout")
+	kit.OK(t, once(cancel, nil))
+}
+
 // holdInCallback starts a unit that keeps account 1 until release.
 func (f *fixture) holdInCallback() (release func()) {
 	holding, done := make(chan struct{}), make(chan struct{})

@@ -51,19 +51,18 @@ func (t *Ticket) answered(a Answer, locked uint32) (stepOut bool, _ error) {
 	t.finish()
 	defer t.advance()
 	taken, tried := errors.AsType[*locks.TakenError](a.Err)
-	timedOut := failure.Code(a.Err) == "55P03"
 	switch {
 	case tried:
 		t.suspect(slices.Values(taken.Targets), now)
 		return true, nil
-	case timedOut && a.Hurried && !seated && t.mayTryAgain(now):
+	case a.Hurried && !seated && failure.MayBeLockTimeout(a.Err) && t.mayTryAgain(now):
 		t.bounces++
 		t.suspect(suspects(a.Plan, a.Err), now)
 		return true, nil
 	}
 	t.state = through
 	ls.active++
-	if timedOut {
+	if failure.Code(a.Err) == "55P03" {
 		for _, l := range t.lines {
 			l.stuck = l.stuck || seated && l.contended()
 		}

@@ -83,6 +83,14 @@ func Code(err error) string {
 	return ""
 }
 
+// MayBeLockTimeout reports whether err is a lock timeout, or could be one. If that fires just as a lock is granted,
+// and the statement goes on to wait for another, the server reports a user's cancel. So ask this only after a
+// short timeout of our own. A statement timeout has that code too, and is told apart only in English.
+func MayBeLockTimeout(err error) bool {
+	pgErr := Server(err)
+	return pgErr != nil && (pgErr.Code == "55P03" || pgErr.Code == "57014" && !Canceled(err) && !strings.Contains(pgErr.Message, "statement timeout"))
+}
+
 // Ambiguous reports whether err is the server's own way to say "outcome unknown", or comes from the
 // COMMIT that postgres_fdw sends to each of its servers in turn: that one, or an earlier one, may have committed.
 func Ambiguous(err error) bool {

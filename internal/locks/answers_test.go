@@ -2,6 +2,8 @@ package locks
 
 import (
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -143,4 +145,24 @@ func TestNoAnswerMakesAPlanPanic(t *testing.T) {
 func FuzzAnswers(f *testing.F) {
 	f.Add(uint64(0))
 	f.Fuzz(func(t *testing.T, seed uint64) { _ = answer(t, seed, pgtype.NewMap()) })
+}
+
+func TestAKeyShareThatTimesOutOnARowIsTakenHoweverTheServerSaysIt(t *testing.T) {
+	t.Parallel()
+	const onRow = `while locking tuple (0,1) in relation "a"`
+	for _, c := range []struct {
+		mode        Mode
+		code, where string
+		taken       bool
+	}{
+		{KeyShare, "55P03", onRow, true},
+		{KeyShare, "57014", onRow, true},
+		{KeyShare, "55P03", "", false},
+		{KeyShare, "57014", "", false},
+		{Update, "57014", onRow, false},
+	} {
+		plan := planOf(t, rowLock(tableA, c.mode, 1).NoWait())
+		err := plan[0].explain(&pgconn.PgError{Code: c.code, Where: c.where, Routine: "ProcessInterrupts"}, refuse)
+		kit.Equal(t, fmt.Sprint(c), errors.Is(err, ErrLocked), c.taken)
+	}
 }

@@ -78,12 +78,10 @@ func (s *Statement) explain(err error, whenTaken reaction) error {
 	}
 	switch pgErr := failure.Server(err); {
 	case pgErr == nil:
-	case pgErr.Code == "55P03" && whenTaken != wait:
-		// NOWAIT and a timeout share their code. A timeout is a wait for the table, but see shortenTimeout.
-		timeout := pgErr.Routine == "ProcessInterrupts" || pgErr.Routine == ""
-		if !timeout || s.mode == KeyShare && tupleID.MatchString(pgErr.Where) {
-			err = s.taken(whenTaken)
-		}
+	case whenTaken != wait && s.mode == KeyShare && failure.MayBeLockTimeout(err) && tupleID.MatchString(pgErr.Where):
+		err = s.taken(whenTaken) // see shortenTimeout
+	case whenTaken != wait && pgErr.Code == "55P03" && pgErr.Routine != "ProcessInterrupts" && pgErr.Routine != "":
+		err = s.taken(whenTaken) // NOWAIT. A timeout has the same code, and is a wait for the table
 	case pgErr.Code == "42883" && s.has(func(e entry) bool { return e.via.where != "" }):
 		err = fmt.Errorf("the key type does not fit its columns, or the condition of Where is wrong: %w", err)
 	case pgErr.Code == "42883" && len(s.entries) > 0 && s.mixed():
