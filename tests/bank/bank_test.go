@@ -31,7 +31,7 @@ func TestSoak(t *testing.T) {
 	}
 	for name, p := range map[string]plan{
 		"direct":    {modes: []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"}},
-		"pgbouncer": {modes: pooled, bouncer: true},
+		"pgbouncer": {modes: pooled, bouncer: true, teller: teller{StrayCancels: !pgtest.CurrentPgBouncer()}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -15,6 +15,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pguow/pguow/internal/failure"
 	"github.com/pguow/pguow/retry"
 	"github.com/pguow/pguow/uow"
 )
@@ -39,6 +40,9 @@ type teller struct {
 	DSN        string
 	Styles     []string
 	BlindRetry bool // repeat a transfer whose outcome is unknown: the bug that the check must catch
+	// StrayCancels says that the pooler can pass one client's cancel request to another, as PgBouncer 1.18
+	// does when the request's own connection breaks. Such a transfer fails, and is checked like any that did.
+	StrayCancels bool
 }
 
 const (
@@ -55,11 +59,12 @@ const (
 	unknown    answer = "unknown"
 	refused    answer = "declined"
 	cancelled  answer = "cancelled"
+	strayed    answer = "cancelled in another's place"
 	exhausted  answer = "exhausted"
 	unexpected answer = "unexpected"
 )
 
-func answerOf(ctx context.Context, err error) answer {
+func (t teller) answerOf(ctx context.Context, err error) answer {
 	switch {
 	case err == nil:
 		return committed
@@ -69,6 +74,8 @@ func answerOf(ctx context.Context, err error) answer {
 		return refused
 	case ctx.Err() != nil && errors.Is(err, ctx.Err()):
 		return cancelled
+	case t.StrayCancels && failure.Code(err) == "57014":
+		return strayed
 	case errors.Is(err, retry.ErrExhausted), errors.Is(err, uow.ErrPoolExhausted):
 		return exhausted
 	}
@@ -149,7 +156,7 @@ func (t teller) work(db *uow.DB, worker uint64, report func(record)) {
 		for t.BlindRetry && errors.Is(err, uow.ErrCommitUnknown) {
 			err = r.make(ctx, db)
 		}
-		took, r.Answer = time.Since(started), answerOf(ctx, err)
+		took, r.Answer = time.Since(started), t.answerOf(ctx, err)
 		cancel()
 		if errors.Is(err, uow.ErrClosed) {
 			return
