@@ -158,7 +158,7 @@ func TestLastItemsAreSoldOnce(t *testing.T) {
 	wantBooks(t, db, books{First: 1, Second: 5, Orders: 1, Jobs: 1})
 }
 
-func TestCacheIsEvictedOnlyByACommitOrAConflict(t *testing.T) {
+func TestCacheIsEvictedOnlyByAPossibleCommitOrAConflict(t *testing.T) {
 	s, db := newShop(t, uow.Config{})
 	wantName := func(want string) store.Product {
 		t.Helper()
@@ -195,5 +195,18 @@ func TestCacheIsEvictedOnlyByACommitOrAConflict(t *testing.T) {
 	if _, err := s.EditProduct(t.Context(), db, stale); !errors.Is(err, ErrStale) {
 		t.Fatalf("got %v, want ErrStale", err)
 	}
-	wantName("Boiler")
+	edit = wantName("Boiler")
+
+	edit.Name = "Pot"
+	err = db.Do(t.Context(), uow.Options{}, func(ctx context.Context, tx *uow.Tx) error {
+		if _, err := s.EditProduct(ctx, tx, edit); err != nil {
+			return err
+		}
+		_, err := tx.Pgx().Conn().Exec(ctx, "COMMIT") // behind the unit's back, so it cannot tell
+		return err
+	})
+	if !errors.Is(err, uow.ErrCommitUnknown) {
+		t.Fatalf("got %v, want ErrCommitUnknown", err)
+	}
+	wantName("Pot")
 }
