@@ -14,3 +14,9 @@ func With(m Map, key string, value any) Map {
 }
 
 func Get(m Map, key string) any { return m[key] }
+
+var owned = map[any]any{}
+
+func Of(owner any) any { return owned[owner] }
+
+func New[T any]() *T { return new(T) }

@@ -58,3 +58,40 @@ func (s *Session) Save() {
 	}
 	s.tx.Exec("UPDATE")
 }
+
+// Touch makes the same choice, and its helper never sees the transaction.
+func (s *Session) Touch() {
+	if s.depth == 0 {
+		touch(s.db)
+		return
+	}
+	s.tx.Exec("UPDATE")
+}
+
+func touch(db *sql.DB) { db.Exec("UPDATE") }
+
+// Default serves a session that has not begun.
+var Default *sql.DB
+
+func (s *Session) Count() {
+	if s.depth == 0 {
+		Default.Exec("SELECT")
+		return
+	}
+	s.tx.Exec("SELECT")
+}
+
+// RunIn replaces the builder's handle with one that is not plainly a handle.
+func (b Builder) RunIn(s *Session) Builder {
+	return Builder{props.With(b.props, "runner", struct{ *Session }{s})}
+}
+
+func (s *Session) Exec(text string, args ...any) (sql.Result, error) { return s.tx.Exec(text, args...) }
+
+// Dialect is no builder, though it too goes through code that is not read.
+type Dialect struct{ name string }
+
+type config struct{ dialect *Dialect }
+
+// Version runs on the dialect's own handle, of which nothing is known.
+func Version() { props.Of(props.New[config]().dialect).(Runner).Exec("SELECT version()") }
