@@ -19,7 +19,7 @@ type Package struct {
 
 // Method says how to call a method, which may be promoted from an embedded field.
 type Method struct {
-	Signature []string // its parameters' types, then its results'; nil if it is generic
+	Signature []string // its parameters' types, its results', then the number of parameters; nil if it is generic
 	Embedded  []Field
 	Callee    Callee
 }
